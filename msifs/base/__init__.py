@@ -1,0 +1,1 @@
+"""What every layer needs: errors, options, limits, file access, caches and threads."""

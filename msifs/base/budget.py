@@ -1,0 +1,109 @@
+"""One memory budget: a cache of results and a pool of threads. The datasets of a study share it.
+
+Half of the budget holds results. The other half pays for the threads' working memory, and so sets their number.
+"""
+
+import os
+import threading
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_THREAD_BYTES = 120 * 10**6
+_ENTRY_BYTES = 500
+
+
+class Budget:
+    def __init__(self, memory: int) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.capacity = memory // 2
+        self.threads = max(1, min(cores, memory // 2 // _THREAD_BYTES))
+        self.pool = ThreadPoolExecutor(self.threads, "msifs-work")
+        self.used = 0
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._making: dict[Hashable, Future[Any]] = {}
+
+    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        """Results in order, with few in flight. `function` must not wait for the pool itself."""
+        pending: deque[Future[U]] = deque()
+        try:
+            for item in items:
+                pending.append(self.pool.submit(function, item))
+                if len(pending) > 2 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            wait([future for future in pending if not future.cancel()])
+
+    def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
+        deque(self.map(function, items), maxlen=0)
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if key not in self._entries:
+                return None
+            self._entries.move_to_end(key)
+            return self._entries[key][0]
+
+    def put(self, key: Hashable, value: object, size: int) -> None:
+        size += _ENTRY_BYTES
+        with self._lock:
+            self.used -= self._entries.pop(key, (None, 0))[1]
+            if size <= self.capacity:
+                self._entries[key] = value, size
+                self.used += size
+            while self.used > self.capacity:
+                self.used -= self._entries.popitem(last=False)[1][1]
+
+    def cached(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
+        """The cached value, or `make()`. Callers that arrive meanwhile wait for the same result."""
+        mine: Future[T] = Future()
+        with self._lock:
+            shared = self._making.setdefault(key, mine)
+        if shared is not mine:
+            return shared.result()
+        try:
+            value = self.get(key)
+            if value is None:
+                value = make()
+                self.put(key, value, size(value))
+            mine.set_result(value)
+            return value
+        except BaseException as error:
+            mine.set_exception(error)
+            raise
+        finally:
+            with self._lock:
+                del self._making[key]
+
+    def close(self) -> None:
+        self.pool.shutdown()
+        with self._lock:
+            self._entries.clear()
+            self.used = 0
+
+
+class once(Generic[T]):
+    """A property that is computed once per object, even when threads race. A failure is not kept.
+
+    `functools.cached_property` locks the whole class in Python 3.11, and nothing from 3.12 on.
+    """
+
+    def __init__(self, method: Callable[[Any], T]) -> None:
+        self._method = method
+        self.__doc__ = method.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        name, state = self._method.__name__, instance.__dict__
+        with state.setdefault(f"_{name}_lock", threading.RLock()):
+            if name not in state:
+                state[name] = self._method(instance)
+        return state[name]

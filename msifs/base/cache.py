@@ -1,0 +1,141 @@
+"""The cache folder: one entry per source identity, holding what is slow to work out again.
+
+Nothing here is needed for a right answer. What is missing, damaged or of another version is rebuilt, and a folder
+that cannot be written is done without.
+"""
+
+import hashlib
+import logging
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+
+from msifs.base.options import parse_size
+
+VERSION = 1  # raise it when a cached array's meaning changes
+FREE_BYTES = 2 * 10**9  # left free on the cache's disk
+
+Arrays = dict[str, np.ndarray]
+log = logging.getLogger("msifs")
+
+
+def folder() -> Path:
+    return Path(os.environ.get("MSIFS_CACHE_DIR") or platformdirs.user_cache_dir("msifs", False)).absolute()
+
+
+def limit() -> int:
+    return parse_size(os.environ.get("MSIFS_CACHE_LIMIT") or "50GB", "MSIFS_CACHE_LIMIT")
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
+    return hashed.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Usage:
+    path: Path
+    source: str
+    size: int
+    last_used: float
+
+
+def usage() -> list[Usage]:
+    """The entries, oldest first. Files that msifs did not put in the folder are not among them."""
+    found = []
+    with suppress(OSError):
+        for path in (folder() / "entries").iterdir():
+            with suppress(OSError):  # another process may be evicting it
+                if re.fullmatch("[0-9a-f]{32}", path.name):
+                    size = sum(file.stat().st_size for file in path.iterdir())
+                    label = path / "source.txt"
+                    source = label.read_text("utf-8", "replace") if label.exists() else "?"
+                    found.append(Usage(path, source, size, path.stat().st_mtime))
+    return sorted(found, key=lambda entry: entry.last_used)
+
+
+def clear() -> int:
+    """Remove every entry, and return the bytes freed."""
+    entries = usage()
+    for entry in entries:
+        shutil.rmtree(entry.path, ignore_errors=True)
+    return sum(entry.size for entry in entries) - sum(entry.size for entry in usage())
+
+
+class Entry:
+    """What is cached for one state of one source. `identity` holds everything that the contents depend on."""
+
+    def __init__(self, source: Path, *identity: Any) -> None:
+        self.source = source
+        self.path = folder() / "entries" / digest(str(source), *identity)
+
+    def arrays(self, name: str, build: Callable[[], Arrays]) -> Arrays:
+        found = self.load(name)
+        if found is None:
+            found = build()
+            self.save(name, found)
+        return found
+
+    def load(self, name: str) -> Arrays | None:
+        try:
+            with open(self.path / f"{name}.npz", "rb") as file, np.load(file) as archive:
+                if archive.zip.testzip() is not None:
+                    return None
+                found = dict(archive)
+            if found.pop("_stamp").tolist() != self._stamp(name, found):
+                return None
+        except Exception:  # a damaged archive fails in many ways, and all mean the same
+            return None
+        with suppress(OSError):
+            os.utime(self.path)
+        return found
+
+    def save(self, name: str, arrays: Arrays) -> bool:
+        partial = None
+        try:
+            if not self.reserve(sum(array.nbytes for array in arrays.values())):
+                return False
+            handle, partial = tempfile.mkstemp(".partial", dir=self.path)
+            stamped: dict[str, Any] = {"_stamp": self._stamp(name, arrays), **arrays}
+            with open(handle, "wb") as file:
+                np.savez(file, **stamped)
+            os.replace(partial, self.path / f"{name}.npz")
+            return True
+        except OSError as error:
+            log.info("not cached in %s: %s", self.path, error)
+            return False
+        finally:
+            if partial:
+                with suppress(OSError):
+                    os.unlink(partial)
+
+    def reserve(self, size: int) -> bool:
+        """Create the entry and evict older ones until `size` more bytes fit. False if they cannot."""
+        self.path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        entries = usage()
+        others = [entry for entry in entries if entry.path != self.path]
+        free = shutil.disk_usage(self.path.parent).free - FREE_BYTES
+        excess = size - min(limit() - sum(entry.size for entry in entries), free)
+        if excess > sum(entry.size for entry in others):
+            return False
+        for entry in others:
+            if excess > 0:
+                shutil.rmtree(entry.path, ignore_errors=True)
+                excess -= entry.size
+        self.path.mkdir(0o700, exist_ok=True)
+        (self.path / "source.txt").write_text(str(self.source), "utf-8", "replace")
+        return True
+
+    def _stamp(self, name: str, arrays: Arrays) -> str:
+        return f"{VERSION} {self.path.name} {name} {sorted(arrays)}"

@@ -1,0 +1,43 @@
+"""The errors that users see. Each message names the file or option, and the cause."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+
+
+class MsifsError(Exception):
+    """Base of every error that msifs raises on purpose."""
+
+
+class SourceError(MsifsError):
+    """An input file is missing, damaged, ambiguous or of a kind that msifs cannot read."""
+
+
+class OptionError(MsifsError, ValueError):
+    """The request is impossible as it was made."""
+
+
+class MountError(MsifsError):
+    """A mount could not be made or removed."""
+
+
+class OutputError(MsifsError):
+    """A result could not be written."""
+
+
+@contextmanager
+def reading(path: PathLike[str] | str) -> Iterator[None]:
+    """Turn the system's errors into a `SourceError` that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise SourceError(f"{error.filename or path}: cannot be read: {error.strerror or error}") from error
+
+
+@contextmanager
+def writing(path: PathLike[str] | str) -> Iterator[None]:
+    """Turn the system's errors into an `OutputError` that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(f"{path}: cannot be written: {error.strerror or error}") from error

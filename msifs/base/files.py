@@ -1,0 +1,152 @@
+"""Positional reads of a source file, from any thread, that fail when the file is no longer what was opened."""
+
+import ctypes
+import mmap
+import os
+import stat
+import sys
+import threading
+import weakref
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from msifs.base.budget import once
+from msifs.base.errors import SourceError, reading
+
+_VECTORS = 1024  # the most that one system call takes
+_GAP_BYTES = 1 << 16  # reading through a gap this small is cheaper than another call
+_SMALL_BYTES = 2048
+
+_libc = None
+if sys.platform == "linux" and sys.maxsize > 2**32:
+    _libc = ctypes.CDLL(None)
+    for _call in (_libc.preadv, _libc.pwritev):
+        _call.argtypes = [ctypes.c_int, ctypes.c_size_t, ctypes.c_int, ctypes.c_int64]
+        _call.restype = ctypes.c_ssize_t
+
+
+class Identity:
+    """The sizes and times of some files, to tell later whether they are still the same."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self.stamps = {path: _stamp(path) for path in paths}
+
+    def check(self) -> None:
+        for path, stamp in self.stamps.items():
+            if not os.path.exists(path):
+                raise SourceError(f"{path}: was removed after it was opened")
+            now = _stamp(path)
+            if now != stamp:
+                change = f"was cut from {stamp[0]:,} to {now[0]:,} bytes" if now[0] < stamp[0] else "has changed"
+                raise SourceError(f"{path}: {change} since it was opened; open or mount it again")
+
+
+def _stamp(path: Path) -> tuple[int, int, int]:
+    with reading(path):
+        status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise SourceError(f"{path}: is not a regular file")
+    # A copy can keep the modification time, but not the change time.
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+class PositionalFile:
+    """Closes when the last reference goes, so that no thread ever reads from a descriptor that was reused."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with reading(path):
+            self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        weakref.finalize(self, os.close, self._descriptor)
+        self.size = os.fstat(self._descriptor).st_size
+        self._seek_lock = threading.Lock()
+
+    def read(self, offset: int, length: int) -> bytes:
+        if offset < 0 or length < 0 or offset + length > self.size:
+            raise self._short(offset + length)
+        data = b""
+        with reading(self.path):
+            while len(data) < length:
+                part = self._read_some(offset + len(data), length - len(data))
+                if not part:
+                    raise self._short(offset + length)
+                data += part
+        return data
+
+    def gather(self, offsets: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The bytes of many ranges, one after another."""
+        offsets, lengths = offsets[lengths > 0].astype(np.int64), lengths[lengths > 0].astype(np.int64)
+        if not len(offsets):
+            return np.empty(0, np.uint8)
+        if offsets.min() < 0 or (offsets + lengths).max() > self.size:
+            raise self._short(int((offsets + lengths).max()))
+        places = np.cumsum(lengths) - lengths
+        out = np.empty(lengths.sum(), np.uint8)
+        scattered = len(offsets) > 64 and len(out) < _SMALL_BYTES * len(offsets)
+        scattered = scattered and np.ptp(offsets) > 8 * len(out)
+        copy = self._copy_mapped if scattered else self._read_vectored
+        if _libc is None or not copy(offsets, lengths, places, out):
+            # Slow, but it works everywhere and names what went wrong.
+            for offset, length, place in zip(offsets.tolist(), lengths.tolist(), places.tolist(), strict=True):
+                out[place : place + length] = np.frombuffer(self.read(offset, length), np.uint8)
+        return out
+
+    def _read_some(self, offset: int, length: int) -> bytes:
+        if hasattr(os, "pread"):
+            return os.pread(self._descriptor, length, offset)
+        with self._seek_lock:
+            os.lseek(self._descriptor, offset, os.SEEK_SET)
+            return os.read(self._descriptor, length)
+
+    def _read_vectored(self, offsets: np.ndarray, lengths: np.ndarray, places: np.ndarray, out: np.ndarray) -> bool:
+        """Read neighbouring ranges in one call each, with the gaps between them going to a scratch buffer."""
+        assert _libc is not None
+        order = np.argsort(offsets, kind="stable")
+        offsets, lengths, places = offsets[order], lengths[order], places[order]
+        ends = offsets + lengths
+        gaps = np.append(offsets[1:] - ends[:-1], -1)
+        scratch = np.empty(_GAP_BYTES, np.uint8)
+        vectors = np.column_stack([out.ctypes.data + places, lengths, np.full_like(gaps, scratch.ctypes.data), gaps])
+        breaks = (gaps < 0) | (gaps > _GAP_BYTES)
+        breaks[_VECTORS // 2 - 1 :: _VECTORS // 2] = True
+        first, address = 0, vectors.ctypes.data
+        for last in np.flatnonzero(breaks).tolist():
+            start = int(offsets[first])
+            if _libc.preadv(self._descriptor, address + 32 * first, 2 * (last - first) + 1, start) != ends[last] - start:
+                return False
+            first = last + 1
+        return True
+
+    def _copy_mapped(self, offsets: np.ndarray, lengths: np.ndarray, places: np.ndarray, out: np.ndarray) -> bool:
+        """Have the kernel copy small ranges out of a memory map.
+
+        That is four times faster than a read for each. This process never touches the map itself, so a file that
+        was cut short gives an error code and not SIGBUS.
+        """
+        assert _libc is not None
+        try:
+            vectors = np.column_stack([self._map.ctypes.data + offsets, lengths])
+            sink = os.memfd_create("msifs")
+        except (OSError, ValueError, AttributeError):
+            return False
+        try:
+            bounds, address = [*places[::_VECTORS].tolist(), len(out)], vectors.ctypes.data
+            for step, first in enumerate(range(0, len(vectors), _VECTORS)):
+                count = min(_VECTORS, len(vectors) - first)
+                if _libc.pwritev(sink, address + 16 * first, count, bounds[step]) != bounds[step + 1] - bounds[step]:
+                    return False
+            return os.preadv(sink, [out.data], 0) == len(out)
+        finally:
+            os.close(sink)
+
+    @once
+    def _map(self) -> np.ndarray:
+        mapped = mmap.mmap(self._descriptor, self.size, access=mmap.ACCESS_READ)
+        mapped.madvise(mmap.MADV_RANDOM)
+        return np.frombuffer(mapped, np.uint8)
+
+    def _short(self, end: int) -> SourceError:
+        size = os.fstat(self._descriptor).st_size
+        return SourceError(f"{self.path}: is cut short: it has {size:,} bytes, and data should reach byte {end:,}")

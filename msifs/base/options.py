@@ -1,0 +1,143 @@
+"""The options of `msifs.open` and of the commands, defined once. Imports nothing heavy, for `--help`."""
+
+import math
+import os
+import re
+from dataclasses import asdict, dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from msifs.base import limits
+from msifs.base.errors import OptionError
+
+LAWS = ("constant", "linear-tof", "reflector-tof", "orbitrap", "fticr")
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_LEAST_MEMORY = 32 * 10**6
+
+
+def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> Any:
+    """`kind` is a type, a tuple of choices, or "range" for two ascending numbers."""
+    return field(default=default, metadata={"kind": kind, "help": text, "metavar": metavar})
+
+
+@dataclass(frozen=True)
+class Options:
+    axis: str | None = _option(None, LAWS, "How bin width grows with m/z. Default: by instrument.")
+    bin_width: float | None = _option(None, float, "Bin width at the reference m/z. Default: 0.005.", "DA")
+    reference_mz: float | None = _option(None, float, "The m/z at which --bin-width holds. Default: 1000.", "MZ")
+    bins: int | None = _option(None, int, "Number of bins, in place of --bin-width.", "N")
+    mz_range: tuple[float, float] | None = _option(None, "range", "Ends of the axis. Points outside are dropped.")
+    method: str | None = _option(
+        None, ("nearest", "conservative"), "Binning. Default: nearest for centroids, conservative for profiles."
+    )
+    normalize: str = _option("none", ("none", "tic", "rms"), "Divide each spectrum by its total or root mean square.")
+    threshold: float | None = _option(None, float, "Leave out points of lower intensity.", "INTENSITY")
+    dtype: str = _option("float32", ("float32", "float64"), "Type of the values. Default: float32.")
+    pixel_size: Any = _option(None, str, "Pixel pitch in µm: 20, or 20x30 for x and y.", "UM")
+    z_spacing: float | None = _option(None, float, "Distance between sections in µm.", "UM")
+    section: int | None = _option(None, int, "Serve one plane of 3D data, counted from 0.", "N")
+    region: str | int | None = _option(None, str, "Serve one region, by name or number.", "NAME")
+    mobility: tuple[float, float] | None = _option(None, "range", "Keep this range of 1/K0. Default: all, summed.")
+    ms_level: int | None = _option(None, int, "Default: the lowest level in the source.", "N")
+    precursor: float | None = _option(None, float, "Keep MS/MS whose isolation window holds this m/z.", "MZ")
+    polarity: str | None = _option(None, ("positive", "negative"), "Keep one polarity of a run that has both.")
+    spectra: str | None = _option(None, ("line", "profile"), "Which spectra of a TSF run. Default: line.")
+    recalibration: bool = _option(True, bool, "Apply a timsTOF run's calibration.sqlite. Default: yes.")
+    rapiflex_axis: str = _option("linear", ("linear", "sqrt"), "Spacing of rapifleX points. Default: linear.")
+    skip_damaged: bool = _option(False, bool, "Serve the intact spectra and leave the others unmeasured.")
+    targets: Any = _option(None, str, "A list of m/z values (CSV, TSV or xlsx) for images/peaks.", "FILE")
+    peaks: int = _option(200, int, "Number of strongest peaks in images/peaks. Default: 200.", "N")
+    ppm: float | None = _option(None, float, "Half-width of a peak's window. Default: by instrument.", "PPM")
+    table: str = _option("auto", ("auto", "full", "peaks", "none"), "What X of tables/spectra holds.")
+    memory: str | int = _option("2GB", str, "Memory for caches and passes. Default: 2GB.", "SIZE")
+    index: str = _option("auto", ("auto", "always", "never"), "Build an m/z-ordered index in the cache folder.")
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None or option.default is not None:
+                object.__setattr__(self, option.name, _checked(option.name, option.metadata["kind"], value))
+        if self.pixel_size is not None:
+            object.__setattr__(self, "pixel_size", _pitch(self.pixel_size))
+        if self.targets is not None:
+            object.__setattr__(self, "targets", os.path.abspath(self.targets))
+        if self.bins is not None and self.bin_width is not None:
+            raise OptionError("--bins and --bin-width exclude each other: give one")
+        if self.bins is not None and self.bins > limits.BINS:
+            raise OptionError(f"--bins {self.bins:,} is above the limit of {limits.BINS:,}")
+        if self.peaks > limits.CHANNELS:
+            raise OptionError(f"--peaks {self.peaks:,} is above the limit of {limits.CHANNELS:,}")
+        if self.mz_range is not None and self.mz_range[0] <= 0:
+            raise OptionError("--mz-range must start above 0")
+        if self.precursor is not None and self.ms_level == 1:
+            raise OptionError("--precursor selects MS/MS, so it cannot go with --ms-level 1")
+        if self.memory_bytes < _LEAST_MEMORY:
+            raise OptionError(f"--memory {self.memory} is too little: give at least 32MB")
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        """Options from keyword arguments, where None means the default."""
+        known = [option.name for option in fields(cls)]
+        if unknown := sorted(set(given) - set(known)):
+            raise OptionError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**{name: value for name, value in given.items() if value is not None})
+
+    @property
+    def memory_bytes(self) -> int:
+        return parse_size(self.memory, "--memory")
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        defaults = asdict(Options())
+        return {name: value for name, value in asdict(self).items() if value != defaults[name]}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def parse_size(size: str | int, what: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) *([kmgt]i?)?b?", str(size).strip().lower())
+    if not match:
+        raise OptionError(f"{what} {size!r} is no size: write it like 500MB or 2GB")
+    return int(float(match[1]) * _UNITS[match[2] or ""])
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    if isinstance(kind, tuple) and value not in kind:
+        raise OptionError(f"{flag(name)} must be one of {', '.join(kind)}, not {value!r}")
+    if kind == "range":
+        try:
+            low, high = map(float, value)
+        except (TypeError, ValueError):
+            raise OptionError(f"{flag(name)} takes two numbers, not {value!r}") from None
+        if not -math.inf < low < high < math.inf:
+            raise OptionError(f"{flag(name)} {low:g} {high:g} is no range: give two finite numbers, the lower first")
+        return low, high
+    if kind in (int, float):
+        if not isinstance(value, Integral if kind is int else Real) or not math.isfinite(value):
+            raise OptionError(f"{flag(name)} takes a {'whole' if kind is int else 'finite'} number, not {value!r}")
+        may_be_zero = name in ("threshold", "section")
+        if kind(value) < 0 or (value == 0 and not may_be_zero):
+            raise OptionError(f"{flag(name)} must be {'0 or more' if may_be_zero else 'above 0'}, not {value}")
+        return kind(value)
+    return value
+
+
+def _pitch(value: Any) -> tuple[float, float]:
+    parts = value.lower().split("x") if isinstance(value, str) else [value] if isinstance(value, Real) else value
+    try:
+        sizes = [float(part) for part in parts]
+    except (TypeError, ValueError):
+        sizes = []
+    if len(sizes) not in (1, 2) or not all(0 < size < math.inf for size in sizes):
+        raise OptionError(f"--pixel-size must be a length in µm above 0, like 20 or 20x30, not {value!r}")
+    return sizes[0], sizes[-1]
