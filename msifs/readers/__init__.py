@@ -1,0 +1,5 @@
+"""Bytes to spectra. A reader knows one format and nothing of Zarr; docs/architecture.md shows how to add one."""
+
+from msifs.readers.protocol import Batch, Description, Format, Reader
+
+__all__ = ["Batch", "Description", "Format", "Reader"]

@@ -1,0 +1,1 @@
+"""Bruker's formats, without Bruker's library. docs/format-notes.md has the layouts and formulas."""

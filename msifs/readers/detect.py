@@ -1,0 +1,105 @@
+"""From a path that a user gives to the datasets that it means. Nothing is opened but folders."""
+
+import os
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from msifs.base.errors import SourceError, reading
+from msifs.base.options import Options
+from msifs.base.text import folded
+from msifs.readers.bruker import flex, rapiflex, solarix, timstof
+from msifs.readers.imzml import reader as imzml
+from msifs.readers.protocol import Format, Reader
+
+_BUILT_IN = [imzml.FORMAT, timstof.FORMAT, solarix.FORMAT, rapiflex.FORMAT, flex.FORMAT]
+_KNOWN = "an .imzML file, a timsTOF or solariX .d folder, a rapifleX .dat file, or flex fid and acqu files"
+_DEEPEST_FILE = 6  # <run>/<spot>/1/1SLin/pdata/1/proc
+
+
+@dataclass(frozen=True)
+class Found:
+    format: Format
+    path: Path
+
+    @property
+    def name(self) -> str:
+        return self.path.stem if self.path.is_file() or self.path.suffix.lower() == ".d" else self.path.name
+
+    def open(self, options: Options) -> Reader:
+        with reading(self.path):
+            return self.format.open(self.path, options)
+
+
+@cache
+def formats() -> list[Format]:
+    return _BUILT_IN + [point.load() for point in entry_points(group="msifs.readers")]
+
+
+def find_all(source: str | os.PathLike[str]) -> list[Found]:
+    """The datasets that `source` is, holds, or is part of: at least one."""
+    path = Path(os.path.abspath(Path(source).expanduser()))
+    with reading(path):
+        if not path.exists():
+            raise SourceError(f"{path}: no such file or folder")
+        found = _below(path, set()) if path.is_dir() else _around(path)
+        if path.is_dir() and not found:
+            os.listdir(path)  # a folder that may not be read is not one without a dataset
+    if not found:
+        raise SourceError(f"{path}: no dataset found; msifs reads {_KNOWN}")
+    return found
+
+
+def find_one(source: str | os.PathLike[str]) -> Found:
+    found = find_all(source)
+    if len(found) > 1:
+        names = ", ".join(str(each.path) for each in found[:5]) + (", ..." if len(found) > 5 else "")
+        raise SourceError(f"{source}: holds {len(found)} datasets, so name one of them: {names}")
+    return found[0]
+
+
+def _entries(folder: Path) -> list[str]:
+    try:
+        # macOS leaves ._name beside each file on foreign disks.
+        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
+    except OSError:
+        return []
+
+
+def _in(folder: Path, names: list[str]) -> list[Found]:
+    return [Found(format, path) for format in formats() for path in format.find(folder, names)]
+
+
+def _below(folder: Path, seen: set[Path]) -> list[Found]:
+    names = _entries(folder)
+    if folder.resolve() in seen or "zarr.json" in names or ".zgroup" in names:
+        return []
+    seen.add(folder.resolve())
+    found = _in(folder, names)
+    if any(each.path == folder for each in found):
+        return found
+    for name in names:
+        if not name.endswith(".zarr") and os.path.isdir(folder / name):
+            found += _below(folder / name, seen)
+    if len(found) > 1 and all(each.format is flex.FORMAT for each in found):
+        return [Found(flex.FORMAT, folder)]
+    return found
+
+
+def _around(file: Path) -> list[Found]:
+    beside = _in(file.parent, _entries(file.parent))
+    if exact := [each for each in beside if each.path == file]:
+        return exact
+    if file.suffix.lower() == ".ibd":
+        return [Found(imzml.FORMAT, imzml.xml_of(file))]
+    for folder in reversed(file.parents[:_DEEPEST_FILE]):
+        if around := [each for each in _in(folder, _entries(folder)) if each.path == folder]:
+            return around
+    # run.mis, run_info.txt or run_0000.tif belongs to the run whose name it starts with.
+    for name in _entries(file.parent):
+        if name.lower().endswith(".d"):
+            beside += _in(file.parent / name, _entries(file.parent / name))
+    stem = folded(file.stem)
+    owners = [each for each in beside if f"{stem}_".startswith(f"{folded(each.name)}_")]
+    return [each for each in owners if len(each.name) == max(len(owner.name) for owner in owners)]

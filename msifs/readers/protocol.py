@@ -1,0 +1,156 @@
+"""The contract between a file format and the rest of msifs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from msifs.base.options import Options
+from msifs.readers.slide import Slide
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Spectra as flat float64 arrays: spectrum i is `mz[offsets[i]:offsets[i + 1]]`. Offsets are int64."""
+
+    offsets: np.ndarray
+    mz: np.ndarray
+    intensity: np.ndarray
+    mobility: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @classmethod
+    def of(cls, counts: Any, mz: np.ndarray, intensity: np.ndarray, mobility: np.ndarray | None = None) -> "Batch":
+        """A batch from the number of points in each spectrum, and flat arrays of any numeric type."""
+        offsets = offsets_of(counts)
+        with np.errstate(invalid="ignore"):  # a signalling NaN is data like any other
+            arrays = [np.require(array, np.float64, "CAW") for array in (mz, intensity, mobility) if array is not None]
+        if any(array.shape != (offsets[-1],) for array in arrays):
+            raise ValueError(f"a batch of {offsets[-1]} points got arrays of {[len(array) for array in arrays]}")
+        return cls(offsets, *arrays)
+
+    def take(self, points: np.ndarray, offsets: np.ndarray) -> "Batch":
+        mobility = None if self.mobility is None else self.mobility[points]
+        return Batch(offsets, self.mz[points], self.intensity[points], mobility)
+
+    def where(self, keep: np.ndarray) -> "Batch":
+        points = np.flatnonzero(keep)
+        return self.take(points, np.searchsorted(points, self.offsets))
+
+    def within_mobility(self, limits: tuple[float, float] | None) -> "Batch":
+        if limits is None or self.mobility is None:
+            return self
+        return self.where((self.mobility >= limits[0]) & (self.mobility <= limits[1]))
+
+    def owners(self) -> np.ndarray:
+        """The spectrum that each point belongs to."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.offsets))
+
+
+def offsets_of(counts: Any) -> np.ndarray:
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`arange(start, start + count)` for each pair, joined."""
+    offsets = offsets_of(counts)
+    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def shared_slices(mz: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The m/z values of slices of spectra that share the axis `mz`."""
+    if len(start) and (start == start[0]).all() and (stop == stop[0]).all():
+        return np.tile(mz[start[0] : stop[0]], len(start))
+    return mz[ranges(start, stop - start)]
+
+
+def joined(arrays: Sequence[np.ndarray], dtype: Any = np.float64) -> np.ndarray:
+    """`numpy.concatenate` to one type, which also takes no arrays at all."""
+    with np.errstate(invalid="ignore"):
+        return np.concatenate(arrays, dtype=dtype) if len(arrays) else np.empty(0, dtype)
+
+
+def meets(isolation: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Which rows of `Description.isolation` touch an m/z range. The slack covers windows stated without a width."""
+    return (isolation[:, 1] - 0.01 <= high) & (isolation[:, 2] + 0.01 >= low)
+
+
+@dataclass
+class Description:
+    """What a reader knows without decoding a spectrum. Arrays have one entry per spectrum, in any order."""
+
+    format: str
+    path: Path
+    files: list[Path]  # the spectra depend on these: when one changes, reads fail and caches are dropped
+    x: np.ndarray  # raster numbers from any origin; y grows downwards
+    y: np.ndarray
+    points: np.ndarray  # at least as many as `read` returns
+    z: np.ndarray | None = None  # any numbers: each distinct one is a plane
+    plane_names: list[str] | None = None  # where planes are runs or repeats, indexed by z
+    timeline: bool = False  # no positions: the selected spectra form one row, in the order of x
+    pixel_size: tuple[float, float] | None = None  # µm
+    corner: tuple[float, float] | None = None  # µm on the target, of the outer corner of raster position (0, 0)
+    profile: bool | None = None  # None where the file does not say
+    law: str | None = None  # the mass axis that suits the instrument
+    instrument: str = "an unknown instrument"  # completes "the law is that of ..."
+    ppm: float | None = None  # a window that suits the instrument's centroids
+    shared_mz: np.ndarray | None = None  # where every spectrum has these very m/z values
+    mz_range: tuple[float, float] | None = None  # as stated; it may be rounded
+    mobility_range: tuple[float, float] | None = None  # as stated
+    has_mobility: bool = False  # the reader is a `MobilityReader`
+    sliceable: bool = False  # the reader is a `SliceReader`
+    ms_level: np.ndarray | None = None
+    polarity: np.ndarray | None = None  # 1, -1, or 0 for unknown
+    isolation: np.ndarray | None = None  # rows of (spectrum, lowest m/z, highest m/z)
+    region: np.ndarray | None = None
+    slide: Slide | None = None
+    fingerprint: str = ""  # in place of `files`, from a reader that has a file per spectrum and checks them itself
+    damaged: dict[int, str] = field(default_factory=dict)  # spectrum: what is wrong with it
+    columns: Callable[[], dict[str, np.ndarray]] = dict  # more for `obs`; NaN or None where missing
+    metadata: Callable[[], dict[str, Any]] = dict  # for JSON; called when first wanted
+    warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+
+
+class Reader(Protocol):
+    description: Description
+
+    def read(self, spectra: np.ndarray) -> Batch:
+        """These spectra as stored, in the order given. Called from many threads. Raises `SourceError`."""
+
+
+class SliceReader(Reader, Protocol):
+    def read_slices(self, spectra: np.ndarray, start: np.ndarray, stop: np.ndarray) -> Batch:
+        """Points `start[i]:stop[i]` of each spectrum, at a cost that follows the slices' size."""
+
+
+class MobilityReader(Reader, Protocol):
+    def read_mobility(self, spectra: np.ndarray) -> Batch:
+        """Like `read`, with each point's 1/K0, and with nothing summed over it."""
+
+
+@runtime_checkable
+class EventReader(Protocol):
+    def read_events(self, spectra: np.ndarray, isolation: tuple[float, float] | None) -> dict[str, np.ndarray]:
+        """Columns with a row per detector event; "spectrum" says whose. `isolation` keeps windows that meet it."""
+
+
+@runtime_checkable
+class CheckedReader(Protocol):
+    def verify_checksum(self) -> str:
+        """Say what was verified, or raise `SourceError`."""
+
+
+@dataclass(frozen=True)
+class Format:
+    """What an entry point in the group `msifs.readers` names."""
+
+    name: str
+    find: Callable[[Path, list[str]], list[Path]]  # (folder, its entries) to the datasets there, without opening any
+    open: Callable[[Path, Options], Reader]

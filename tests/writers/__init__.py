@@ -1,0 +1,1 @@
+"""Write files of every format from its description alone: nothing here imports msifs."""
