@@ -30,16 +30,7 @@ class Budget:
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
         """Results in order, with few in flight. `function` must not wait for the pool itself."""
-        pending: deque[Future[U]] = deque()
-        try:
-            for item in items:
-                pending.append(self.pool.submit(function, item))
-                if len(pending) > 2 * self.threads:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            wait([future for future in pending if not future.cancel()])
+        return ordered(self.pool, function, items, 2 * self.threads)
 
     def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
         deque(self.map(function, items), maxlen=0)
@@ -87,6 +78,20 @@ class Budget:
         with self._lock:
             self._entries.clear()
             self.used = 0
+
+
+def ordered(pool: ThreadPoolExecutor, function: Callable[[T], U], items: Iterable[T], ahead: int) -> Iterator[U]:
+    """Like `pool.map`, but at most `ahead` results wait, and nothing still runs when it ends."""
+    pending: deque[Future[U]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait([future for future in pending if not future.cancel()])
 
 
 class once(Generic[T]):

@@ -114,7 +114,10 @@ class PositionalFile:
         first, address = 0, vectors.ctypes.data
         for last in np.flatnonzero(breaks).tolist():
             start = int(offsets[first])
-            if _libc.preadv(self._descriptor, address + 32 * first, 2 * (last - first) + 1, start) != ends[last] - start:
+            if (
+                _libc.preadv(self._descriptor, address + 32 * first, 2 * (last - first) + 1, start)
+                != ends[last] - start
+            ):
                 return False
             first = last + 1
         return True

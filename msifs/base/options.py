@@ -111,16 +111,23 @@ def format_size(size: float) -> str:
     return f"{size:,.1f} TB"
 
 
+def checked_range(name: str, value: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, value)
+    except (TypeError, ValueError):
+        raise OptionError(f"{name} takes two numbers, not {value!r}") from None
+    if not low <= high:
+        raise OptionError(f"{name} {low:g} {high:g} is no range: give the lower number first")
+    return low, high
+
+
 def _checked(name: str, kind: Any, value: Any) -> Any:
     if isinstance(kind, tuple) and value not in kind:
         raise OptionError(f"{flag(name)} must be one of {', '.join(kind)}, not {value!r}")
     if kind == "range":
-        try:
-            low, high = map(float, value)
-        except (TypeError, ValueError):
-            raise OptionError(f"{flag(name)} takes two numbers, not {value!r}") from None
+        low, high = checked_range(flag(name), value)
         if not -math.inf < low < high < math.inf:
-            raise OptionError(f"{flag(name)} {low:g} {high:g} is no range: give two finite numbers, the lower first")
+            raise OptionError(f"{flag(name)} {low:g} {high:g} is no range: give two different, finite numbers")
         return low, high
     if kind in (int, float):
         if not isinstance(value, Integral if kind is int else Real) or not math.isfinite(value):

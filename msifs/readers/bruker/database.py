@@ -36,7 +36,9 @@ class Database:
             self._connection = sqlite3.connect(address, uri=True, check_same_thread=False)
             weakref.finalize(self, _close, self._connection, scratch)
             self._connection.text_factory = lambda data: data.decode("utf-8", "replace")
-            self.tables = {name for (name,) in self._connection.execute("SELECT name FROM sqlite_master WHERE type='table'")}
+            self.tables = {
+                name for (name,) in self._connection.execute("SELECT name FROM sqlite_master WHERE type='table'")
+            }
 
     def rows(self, table: str, columns: str = "*", clause: str = "") -> list[dict[str, Any]]:
         with self._reading():

@@ -96,7 +96,10 @@ class FlexReader:
     def _describe(self) -> Description:
         measurements, root = self._measurements, self._root
         found = [spots.parse(each.spot) for each in measurements]
-        planes = [(each.run, each.chip, each.repeat, each.mode, spot is None) for each, spot in zip(measurements, found, strict=True)]
+        planes = [
+            (each.run, each.chip, each.repeat, each.mode, spot is None)
+            for each, spot in zip(measurements, found, strict=True)
+        ]
         numbers = {plane: number for number, plane in enumerate(sorted(set(planes)))}
         unplaced = Counter[object]()
         for i, plane in enumerate(planes):
@@ -130,7 +133,9 @@ class FlexReader:
         )
         description.columns = cache(lambda: flex_attributes.columns(root, measurements, description.warnings))
         if short := self._counts.pop("short", 0):
-            description.warnings.append(f"{short:,} fid files are shorter than acqu states, and their spectra end early")
+            description.warnings.append(
+                f"{short:,} fid files are shorter than acqu states, and their spectra end early"
+            )
         description.assumptions += [f"{count:,} {kind} are left out" for kind, count in self._counts.items()]
         if unplaced:
             description.assumptions.append(f"{unplaced.total():,} spots have no position in their name, and form a row")
@@ -141,7 +146,9 @@ class FlexReader:
         # Each run may be on another target, so only the first one's stage positions are compared.
         first = [i for i, plane in enumerate(planes) if plane == planes[0] and not plane[-1]]
         stage = np.array([_stage(measurements[i].acqu.get("MOTPOS", "")) for i in first]).reshape(-1, 2)
-        spots.settle_pitch(description, spots.fitted_pitch(x[first], y[first], *stage.T))
+        # On a plate, the laser wanders within each spot, so only a close fit gives the plate's pitch.
+        slack = 0.02 if on_plate.any() else 0.25
+        spots.settle_pitch(description, spots.fitted_pitch(x[first], y[first], stage[:, 0], stage[:, 1], slack))
         return description
 
     def _describe_axis(self, description: Description) -> None:

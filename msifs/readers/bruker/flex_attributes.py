@@ -59,7 +59,9 @@ def columns(root: Path, measurements: list[Measurement], warnings: list[str]) ->
             (each.get("chip_on_scout", "0"), each.get("pos_on_scout", "").replace(":", "").upper()): each
             for each in samples.iter("cont")
         }
-        calibration = next((p.name for p in sorted(run.iterdir()) if "calibration" in p.name.lower() and p.is_dir()), None)
+        calibration = next(
+            (p.name for p in sorted(run.iterdir()) if "calibration" in p.name.lower() and p.is_dir()), None
+        )
         return par, axe, isset, by_spot, calibration
 
     @cache

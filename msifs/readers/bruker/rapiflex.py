@@ -57,7 +57,12 @@ class RapiflexReader:
             f"(check a known peak; --rapiflex-axis {other} is the alternative)"
         )
         self._compare_with_log(logged, len(np.unique(np.column_stack([log_x, log_y]), axis=0)))
-        if on_grid and len(logged_cells) == width * height and _ascending(self._offsets) and not _ascending(logged_cells):
+        if (
+            on_grid
+            and len(logged_cells) == width * height
+            and _ascending(self._offsets)
+            and not _ascending(logged_cells)
+        ):
             description.assumptions.append("the offset table fits both known layouts, and was read row by row")
         for i in np.flatnonzero(self._offsets + 4 * self._points > self._file.size).tolist():
             cause = f"it is cut off, as {path.name} ends at byte {self._file.size:,}"
@@ -75,7 +80,9 @@ class RapiflexReader:
     def _beside(self, suffix: str) -> Path:
         found = find_file(self._path.parent, self._path.stem + suffix)
         if found is None:
-            raise SourceError(f"{self._path}: a file is missing: expected {self._path.with_name(self._path.stem + suffix)}")
+            raise SourceError(
+                f"{self._path}: a file is missing: expected {self._path.with_name(self._path.stem + suffix)}"
+            )
         return found
 
     def _read_info(
@@ -93,7 +100,9 @@ class RapiflexReader:
         if not 0 <= low < high < 1e9:
             raise SourceError(f"{path}: {low:g} to {high:g} is no mass range")
         if points != self._points:
-            raise SourceError(f"{path}: states {points:g} points, but {self._path.name} has {self._points} per spectrum")
+            raise SourceError(
+                f"{path}: states {points:g} points, but {self._path.name} has {self._points} per spectrum"
+            )
         power = 1 if options.rapiflex_axis == "linear" else 2
         return np.linspace(low ** (1 / power), high ** (1 / power), self._points) ** power, pitch
 
@@ -107,7 +116,9 @@ class RapiflexReader:
             if (stored == start).any():  # the first spectrum starts where the table ends
                 logged = logged_cells[logged_cells >= 0] if on_grid else np.arange(length)
                 return on_grid, *self._unwrap(stored, start, np.unique(logged[stored[logged] == 0]))
-        raise SourceError(f"{self._path}: its offset table fits neither its grid nor the {len(logged_cells):,} logged spots")
+        raise SourceError(
+            f"{self._path}: its offset table fits neither its grid nor the {len(logged_cells):,} logged spots"
+        )
 
     def _unwrap(self, stored: np.ndarray, start: int, logged_zeros: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Offsets are 32 bits wide. Only one multiple of 4 GiB puts each at the start of a spectrum."""

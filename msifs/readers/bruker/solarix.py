@@ -22,7 +22,9 @@ class SolarixReader:
         properties = database.pairs("Properties") if "Properties" in database.tables else {}
         optional = [database.optional("Spectra", name) for name in ("RegionNumber", "AcquisitionKey", "ParentMass")]
         sizes = [f"ifnull(length({blob}), 0)" for blob in _BLOBS]
-        *numbers, key, parent = database.numbers("Spectra", "Id", "XIndexPos", "YIndexPos", "NumPeaks", *sizes, *optional)
+        *numbers, key, parent = database.numbers(
+            "Spectra", "Id", "XIndexPos", "YIndexPos", "NumPeaks", *sizes, *optional
+        )
         self._ids, x, y, self._peaks, mz_bytes, intensity_bytes, region = map(whole, numbers)
         if not len(x):
             raise SourceError(f"{database.path}: lists no spectra")
@@ -46,7 +48,10 @@ class SolarixReader:
         )
         causes = (
             ((x < 0) | (y < 0), "it has no raster position"),
-            ((mz_bytes != 8 * self._peaks) | (intensity_bytes != 4 * self._peaks), "its arrays do not hold NumPeaks values"),
+            (
+                (mz_bytes != 8 * self._peaks) | (intensity_bytes != 4 * self._peaks),
+                "its arrays do not hold NumPeaks values",
+            ),
             (self._peaks > limits.POINTS_PER_SPECTRUM, f"it has more than {limits.POINTS_PER_SPECTRUM:,} peaks"),
         )
         for bad, cause in causes:

@@ -25,7 +25,9 @@ def parse(name: str) -> Spot | None:
     return None
 
 
-def fitted_pitch(x: np.ndarray, y: np.ndarray, stage_x: np.ndarray, stage_y: np.ndarray) -> tuple[float, float] | None:
+def fitted_pitch(
+    x: np.ndarray, y: np.ndarray, stage_x: np.ndarray, stage_y: np.ndarray, slack: float = 0.25
+) -> tuple[float, float] | None:
     """How far the stage moves per raster step, if it moves evenly. One row or column gives square pixels."""
     known = (np.abs(stage_x) < 1e9) & (np.abs(stage_y) < 1e9)
     if known.sum() < 2:
@@ -37,7 +39,7 @@ def fitted_pitch(x: np.ndarray, y: np.ndarray, stage_x: np.ndarray, stage_y: np.
     pitch = np.hypot(*steps.T).round(2)
     if not 0 < rank == moved.sum() or pitch.min() <= 0:
         return None
-    if np.abs(raster[:, moved] @ steps - stage).max() > 0.25 * pitch.min():
+    if np.abs(raster[:, moved] @ steps - stage).max() > slack * pitch.min():
         return None
     return float(pitch[0]), float(pitch[-1])
 

@@ -57,10 +57,15 @@ class Calibration:
         self._mz = _mz_table(database, rows)
         reference = _numbers(database, rows, "T1", "T2", "dC1", "dC2")[self._mz_of].T
         with np.errstate(all="ignore"):
-            drift = [np.where(slope == 0, 0, slope * (at - t)) for at, slope, t in zip(reference[:2], reference[2:], (t1, t2), strict=True)]
+            drift = [
+                np.where(slope == 0, 0, slope * (at - t))
+                for at, slope, t in zip(reference[:2], reference[2:], (t1, t2), strict=True)
+            ]
         self._beta = 1 + 1e-6 * (drift[0] + drift[1])
         if (bad := np.flatnonzero(~(np.abs(self._beta - 1) < 0.1))).size:
-            raise SourceError(f"{database.path}: frame {self._frames[bad[0]]} has no usable temperatures to calibrate by")
+            raise SourceError(
+                f"{database.path}: frame {self._frames[bad[0]]} has no usable temperatures to calibrate by"
+            )
         if self._has_mobility:
             self._use_tims(database, tims_ids)
 

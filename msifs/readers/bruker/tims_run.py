@@ -28,7 +28,9 @@ class Run:
         self.properties = database.pairs("GlobalMetadata")
         self.samples = self.setting("DigitizerNumSamples")
         if not 0 < self.samples <= limits.POINTS_PER_SPECTRUM:
-            raise SourceError(f"{path}: DigitizerNumSamples is {self.samples:,}, outside 1 to {limits.POINTS_PER_SPECTRUM:,}")
+            raise SourceError(
+                f"{path}: DigitizerNumSamples is {self.samples:,}, outside 1 to {limits.POINTS_PER_SPECTRUM:,}"
+            )
         frames, offsets, peaks, self.totals, self.times, self._msms, polarity, self.accumulation = database.numbers(
             "Frames",
             *("Id", "TimsId", "NumPeaks", "SummedIntensities", "Time", "MsMsType"),
@@ -76,6 +78,12 @@ class Run:
 
     def to_mz(self, spectra: np.ndarray, index: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return tof.to_mz(index, offsets_of(counts), self.calibration.for_mz(spectra))
+
+    def digitizer_range(self) -> tuple[float, float] | None:
+        """The m/z range of the digitizer's samples, over all frames."""
+        every = np.arange(len(self.frames))
+        ends = tof.end_points(np.full(len(every), self.samples - 1), self.calibration.for_mz(every))
+        return (float(ends.min()), float(ends.max())) if ((ends > 0) & (ends < np.inf)).all() else None
 
     def describe(self, format: str) -> Description:
         description = Description(
@@ -128,7 +136,9 @@ class Run:
         found = [np.empty((5, 0))]
         if "FrameMsMsInfo" in database.tables:
             every_scan = "0", str(limits.MOBILITY_SCANS)
-            found.append(np.array(database.numbers("FrameMsMsInfo", "Frame", "TriggerMass", "IsolationWidth", *every_scan)))
+            found.append(
+                np.array(database.numbers("FrameMsMsInfo", "Frame", "TriggerMass", "IsolationWidth", *every_scan))
+            )
         if "PasefFrameMsMsInfo" in database.tables:
             found.append(np.array(database.numbers("PasefFrameMsMsInfo", "Frame", *window, *scans)))
         if {"DiaFrameMsMsInfo", "DiaFrameMsMsWindows"} <= database.tables:
@@ -150,7 +160,9 @@ class Run:
         x, y, region = (whole(column[row]) for column in values[:3])
         on_plate = (x < 0) | (y < 0)
         if on_plate.any():
-            columns["spot"] = np.array([str(each["SpotName"]) for each in database.rows(table, "SpotName")], object)[row]
+            columns["spot"] = np.array([str(each["SpotName"]) for each in database.rows(table, "SpotName")], object)[
+                row
+            ]
             for spectrum in np.flatnonzero(on_plate).tolist():
                 spot = spots.parse(columns["spot"][spectrum])
                 if spot is None:
@@ -170,8 +182,12 @@ class Run:
         table = "MaldiFrameLaserInfo"
         if table in self.database.tables:
             for names in (("SpotSize", "SpotSize"), ("BeamScanSizeX", "BeamScanSizeY")):
-                sizes = np.unique(self.database.numbers(table, *(self.database.optional(table, n) for n in names)), axis=1)
+                sizes = np.unique(
+                    self.database.numbers(table, *(self.database.optional(table, n) for n in names)), axis=1
+                )
                 if sizes.shape == (2, 1) and ((sizes > 0) & (sizes < 1e6)).all():
                     description.pixel_size = float(sizes[0, 0]), float(sizes[1, 0])
-                    description.assumptions.append(f"the stage positions give no pitch, so {names[0]} is the pixel size")
+                    description.assumptions.append(
+                        f"the stage positions give no pitch, so {names[0]} is the pixel size"
+                    )
                     return

@@ -24,7 +24,9 @@ class TsfReader:
         self._run = run
         if (compression := run.setting("TimsCompressionType")) != 3:
             raise SourceError(f"{run.database.path}: TSF compression type {compression} is not known")
-        present = [kind for kind in ("line", "profile") if run.setting(f"Has{kind.title()}Spectra", int(kind == "line"))]
+        present = [
+            kind for kind in ("line", "profile") if run.setting(f"Has{kind.title()}Spectra", int(kind == "line"))
+        ]
         if not present:
             raise SourceError(f"{run.database.path}: has neither line nor profile spectra")
         kind = options.spectra or present[0]
@@ -34,14 +36,10 @@ class TsfReader:
         self.description = description = run.describe(f"timsTOF TSF, {kind} spectra")
         description.ppm = 10
         if kind == "profile":
-            description.profile, description.mz_range = True, None
+            description.profile, description.mz_range = True, run.digitizer_range()
             description.points = np.full(len(run.frames), run.samples)
-            every = np.arange(len(run.frames))
-            ends = run.to_mz(every, np.tile([0, run.samples - 1], len(every)), np.full(len(every), 2))
-            if (ends > 0).all():
-                description.mz_range = float(ends.min()), float(ends.max())
             if run.calibration.uniform:
-                description.shared_mz = run.to_mz(every[:1], np.arange(run.samples), np.array([run.samples]))
+                description.shared_mz = run.to_mz(np.arange(1), np.arange(run.samples), np.array([run.samples]))
 
     def read(self, spectra: np.ndarray) -> Batch:
         return self._read_profiles(spectra) if self.description.profile else self._read_lines(spectra)
@@ -98,6 +96,8 @@ class TdfReader:
         description.has_mobility = True
         description.mobility_range = stated_range(run.properties, "OneOverK0AcqRange")
         description.ppm = 25  # events spread over the peak's whole width
+        # Real runs have events several Da beyond the stated range, up to the digitizer's ends.
+        description.mz_range = run.digitizer_range() or description.mz_range
 
     def read(self, spectra: np.ndarray) -> Batch:
         totals = np.zeros(self._run.samples + 1)
@@ -200,7 +200,9 @@ def _open(folder: Path, options: Options) -> Reader:
     if len(found) > 1:  # an empty file is what a careless sqlite3.connect leaves behind
         found = [path for path in found if path.stat().st_size]
     if len(found) != 1:
-        raise SourceError(f"{folder}: should hold either analysis.tsf or analysis.tdf, and holds {'both' if found else 'neither'}")
+        raise SourceError(
+            f"{folder}: should hold either analysis.tsf or analysis.tdf, and holds {'both' if found else 'neither'}"
+        )
     run = Run(folder, found[0], options)
     return TdfReader(run, options) if run.is_tdf else TsfReader(run, options)
 

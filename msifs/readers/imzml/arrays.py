@@ -34,7 +34,9 @@ class Arrays:
             length > limits.POINTS_PER_SPECTRUM, f"it has more than the limit of {limits.POINTS_PER_SPECTRUM:,} points"
         )
         filled = length > 0
-        self._damage(filled & ~_whole(offset), f"its {self.label} array has no usable offset (missing, NA or not whole)")
+        self._damage(
+            filled & ~_whole(offset), f"its {self.label} array has no usable offset (missing, NA or not whole)"
+        )
         no_size = ~_whole(size) | (size <= 0)
         self._damage(filled & self.zlib & no_size, f"its compressed {self.label} array has no encoded length")
         filled[list(self.damaged)] = False

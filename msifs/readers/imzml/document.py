@@ -105,7 +105,9 @@ def _parse(path: Path, fast: bool, encoding: str | None) -> Document:
         cause = expat.ErrorString(error.code)
         if cause in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN):
             cause = "it ends early"
-        raise SourceError(f"{path}: is not valid XML near byte {max(0, parser.error_byte) + skipped:,}: {cause}") from error
+        raise SourceError(
+            f"{path}: is not valid XML near byte {max(0, parser.error_byte) + skipped:,}: {cause}"
+        ) from error
     except (LookupError, ValueError) as error:
         raise SourceError(f"{path}: its encoding cannot be read: {error}") from error
     table = parser.table

@@ -30,7 +30,7 @@ class FastPath:
         self._records: list[Record] = []
 
     def consume(self, data: bytes) -> tuple[int, bool]:
-        """Add the spectra at the start of `data` to the parser's table. Returns the bytes used, and whether to go on."""
+        """Add the spectra at the start of `data` to the parser's table. Gives the bytes used, and whether to go on."""
         position = self._match(data, 0)
         while end := _ELEMENT_END.search(data, position, position + _LONGEST_ELEMENT):
             if not self._learn(data[position : end.end()]):

@@ -59,7 +59,11 @@ def _pixel_size(block: dict[str, Term], description: Description) -> tuple[float
     implied = [_length(block.get(length)) / (_number(block.get(count)) or math.nan) for length, count in _EXTENTS]
 
     def fits(size: float) -> bool:
-        return any(math.isclose(size, other, rel_tol=0.03) for other in implied)
+        # Some writers measure the image between the centres of its outer pixels.
+        between = [
+            _length(block.get(length)) / ((_number(block.get(count)) - 1) or math.nan) for length, count in _EXTENTS
+        ]
+        return any(math.isclose(size, other, rel_tol=0.03) for other in implied + between)
 
     if term.name.strip().lower() == "pixel size" and not fits(x):
         side = math.sqrt(_number(term)) * x / _number(term)
@@ -101,7 +105,10 @@ def metadata(document: Document) -> dict[str, Any]:
         "file": named(document.terms("fileContent")),
         "instrument": named(document.terms("instrumentConfiguration")),
         "software": [
-            {"name": next(iter(named(each.terms)), each.attributes.get("id")), "version": each.attributes.get("version")}
+            {
+                "name": next(iter(named(each.terms)), each.attributes.get("id")),
+                "version": each.attributes.get("version"),
+            }
             for each in software
         ],
         "acquisition": named(document.terms("scanSettings")),

@@ -179,7 +179,9 @@ class Parser:
         if tag != "offset":  # an indexed file has one for each spectrum
             self._items += 1
         if self._items > limits.XML_HEADER_ITEMS:
-            raise SourceError(f"{self.path}: the header has more than the limit of {limits.XML_HEADER_ITEMS:,} elements")
+            raise SourceError(
+                f"{self.path}: the header has more than the limit of {limits.XML_HEADER_ITEMS:,} elements"
+            )
         if tag in ("cvParam", "userParam") and self._open_sections:
             self._open_sections[-1].terms.append(self._term(tag, attributes))
         elif tag == "referenceableParamGroupRef" and self._open_sections:
@@ -244,7 +246,8 @@ class Parser:
             binary["types"] = int(binary["types"]) | 1 << DTYPES.index(TYPES[key])
         elif key == "MS:1000574":
             binary["compression"] = max(ZLIB, int(binary["compression"]))
-        elif key in _COMPRESSIONS or ("compression" in term.name and key != "MS:1000576" and term.accession):
-            if term.name != "no compression":
-                binary["compression"] = OTHER
-                self.table.notes.add(f"compression: {term.name} ({key})")
+        elif key == "MS:1000576" or term.name == "no compression":
+            return
+        elif key in _COMPRESSIONS or ("compression" in term.name and term.accession):
+            binary["compression"] = OTHER
+            self.table.notes.add(f"compression: {term.name} ({key})")

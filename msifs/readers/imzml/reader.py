@@ -76,7 +76,9 @@ class ImzmlReader:
                 )
         return f"{' and '.join(stated)} verified" if stated else "none is stated"
 
-    def _decode(self, kinds: list[Arrays], spectra: np.ndarray, start: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
+    def _decode(
+        self, kinds: list[Arrays], spectra: np.ndarray, start: np.ndarray, count: np.ndarray
+    ) -> list[np.ndarray]:
         offsets, sizes = zip(*(kind.ranges(spectra, start, count) for kind in kinds), strict=True)
         data = self._binary.gather(np.concatenate(offsets), np.concatenate(sizes))
         parts = np.split(data, np.cumsum([size.sum() for size in sizes[:-1]], dtype=np.int64))

@@ -1,0 +1,1 @@
+"""The mass axis and resampling: pure functions on arrays."""

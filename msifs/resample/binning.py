@@ -1,0 +1,213 @@
+"""Clean spectra to bins and to windows. Every value that msifs serves is summed here, in float64 and in m/z order."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msifs.base.kernel import kernel
+from msifs.readers.protocol import Batch
+from msifs.resample.axis import Axis
+
+
+class Binned(NamedTuple):
+    """Compressed sparse rows: one row per spectrum, bins ascending, no zeros."""
+
+    offsets: np.ndarray
+    bins: np.ndarray
+    values: np.ndarray
+
+    def fill(self, out: np.ndarray, first: int = 0) -> None:
+        """Write into `out[spectrum, bin - first]`."""
+        _fill(self.offsets, self.bins, self.values, first, out)
+
+    def add_to(self, totals: np.ndarray) -> None:
+        """Add each value to its bin's total, one spectrum after another."""
+        _add(self.bins, self.values, totals)
+
+
+@dataclass(frozen=True)
+class Binning:
+    """`step` makes the method conservative: (k, p) says that a profile's samples are at most k * m^p apart."""
+
+    axis: Axis
+    dtype: Any = np.float32
+    step: tuple[float, float] | None = None
+
+    def reach(self, first: int, last: int) -> tuple[float, float]:
+        """The m/z range whose points decide the bins `first:last`."""
+        low, high = float(self.axis.edges[first]), float(self.axis.edges[last])
+        if self.step is None:
+            return low, high
+        # An interval reaches 0.75 steps from its sample, and depends on neighbours up to 1.5 steps further.
+        k, p = self.step
+        margin = 3 * k * high**p
+        return (low - 2 * margin, high + 2 * margin) if margin < 0.1 * high else (0.0, np.inf)
+
+    def __call__(self, batch: Batch, first: int = 0, last: int | None = None) -> Binned:
+        axis, last = self.axis, len(self.axis) if last is None else last
+        offsets = np.zeros(len(batch) + 1, np.int64)
+        room = min(len(batch.mz), len(batch) * (last - first))
+        points = batch.offsets, batch.mz, batch.intensity, *self.reach(first, last)
+        while True:
+            bins, values = np.empty(room, np.int32), np.empty(room, self.dtype)
+            if self.step is None:
+                room = _nearest(*points, axis.edges, axis.guide, first, last, offsets, bins, values)
+            else:
+                room = _conservative(*points, axis.edges, axis.guide, first, last, *self.step, offsets, bins, values)
+            if room <= len(bins):
+                return Binned(offsets, bins[:room], values[:room])
+
+
+def window_sums(batch: Batch, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`[window, spectrum]`: the sum of the points from `low` to `high`, both included."""
+    out = np.empty((len(low), len(batch)))
+    _window_sums(batch.offsets, batch.mz, batch.intensity, np.array(low, float), np.array(high, float), out)
+    return out
+
+
+@kernel
+def _below(mz: np.ndarray, start: int, stop: int, bound: float) -> int:
+    """The first place in `mz[start:stop]` that is not below `bound`."""
+    while start < stop:
+        middle = (start + stop) >> 1
+        if mz[middle] < bound:
+            start = middle + 1
+        else:
+            stop = middle
+    return start
+
+
+@kernel
+def _locate(m: float, edges: np.ndarray, guide: np.ndarray, scale: float) -> int:
+    """The bin of an m/z on the axis. The guide only shortens the search: the edges decide."""
+    cell = int(min((m - edges[0]) * scale, len(guide) - 2))
+    found, most = np.int64(guide[cell]), np.int64(guide[cell + 1])
+    if most - found > 8:
+        found = max(found, _below(edges, found, most, m) - 1)
+    while found < len(edges) - 2 and edges[found + 1] <= m:
+        found += 1
+    while edges[found] > m:
+        found -= 1
+    return found
+
+
+@kernel
+def _nearest(
+    offsets: np.ndarray,
+    mz: np.ndarray,
+    intensity: np.ndarray,
+    low: float,
+    high: float,
+    edges: np.ndarray,
+    guide: np.ndarray,
+    first: int,
+    last: int,
+    rows: np.ndarray,
+    bins: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    count, scale = 0, (len(guide) - 1) / max(edges[-1] - edges[0], 1e-300)
+    for spectrum in range(len(rows) - 1):
+        stop = offsets[spectrum + 1]
+        i = _below(mz, offsets[spectrum], stop, low)
+        while i < stop and mz[i] <= high:
+            found = _locate(mz[i], edges, guide, scale)
+            if found >= last:
+                break
+            total, edge = intensity[i], edges[found + 1]
+            i += 1
+            while i < stop and (mz[i] < edge or (mz[i] == edge and found == len(edges) - 2)):
+                total += intensity[i]
+                i += 1
+            if total != 0:
+                bins[count], values[count] = found, total
+                count += 1
+        rows[spectrum + 1] = count
+    return count
+
+
+@kernel
+def _conservative(
+    offsets: np.ndarray,
+    mz: np.ndarray,
+    intensity: np.ndarray,
+    low: float,
+    high: float,
+    edges: np.ndarray,
+    guide: np.ndarray,
+    first: int,
+    last: int,
+    k: float,
+    p: float,
+    rows: np.ndarray,
+    bins: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Returns the room needed. If `bins` has less, it is not filled."""
+    count, scale = 0, (len(guide) - 1) / max(edges[-1] - edges[0], 1e-300)
+    for spectrum in range(len(rows) - 1):
+        start, stop = offsets[spectrum], offsets[spectrum + 1]
+        current, total = -1, 0.0
+        i = _below(mz, start, stop, max(low, edges[0])) - 1
+        while i + 1 < stop and mz[i + 1] <= min(high, edges[-1]):
+            i += 1
+            if intensity[i] == 0:
+                continue
+            m = mz[i]
+            left, right = m - mz[i - 1] if i > start else np.inf, mz[i + 1] - m if i + 1 < stop else np.inf
+            step = min(left, right, k * m**p)
+            # A sample reaches halfway to a neighbour, but not into a gap where nothing was measured.
+            a = max(edges[0], (mz[i - 1] + m) / 2 if left <= 1.5 * step else m - step / 2)
+            b = min(edges[-1], (m + mz[i + 1]) / 2 if right <= 1.5 * step else m + step / 2)
+            found = max(first, _locate(a, edges, guide, scale))
+            while found < last and (edges[found] < b or edges[found] == a):
+                if found != current:
+                    if total != 0:
+                        if count < len(bins):
+                            bins[count], values[count] = current, total
+                        count += 1
+                    current, total = found, 0.0
+                share = (min(b, edges[found + 1]) - max(a, edges[found])) / (b - a) if b > a else 1.0
+                total += intensity[i] * share
+                found += 1
+        if total != 0:
+            if count < len(bins):
+                bins[count], values[count] = current, total
+            count += 1
+        rows[spectrum + 1] = count
+    return count
+
+
+@kernel
+def _window_sums(
+    offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray
+) -> None:
+    for spectrum in range(len(offsets) - 1):
+        start, stop = offsets[spectrum], offsets[spectrum + 1]
+        at, stride = start, max(1, (stop - start) // (8 * len(low)))
+        for window in range(len(low)):
+            if window == 0 or low[window] < low[window - 1]:
+                at = _below(mz, start, stop, low[window])
+            while stride > 1 and at + stride <= stop and mz[at + stride - 1] < low[window]:
+                at += stride
+            while at < stop and mz[at] < low[window]:
+                at += 1
+            i, total = at, 0.0
+            while i < stop and mz[i] <= high[window]:
+                total += intensity[i]
+                i += 1
+            out[window, spectrum] = total
+
+
+@kernel
+def _fill(offsets: np.ndarray, bins: np.ndarray, values: np.ndarray, first: int, out: np.ndarray) -> None:
+    for spectrum in range(len(offsets) - 1):
+        for i in range(offsets[spectrum], offsets[spectrum + 1]):
+            out[spectrum, bins[i] - first] = values[i]
+
+
+@kernel
+def _add(bins: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
+    for i in range(len(bins)):
+        totals[bins[i]] += values[i]

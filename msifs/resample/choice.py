@@ -1,0 +1,119 @@
+"""The axis and the method for a dataset, and the reasons for them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msifs.base import limits
+from msifs.base.errors import OptionError, SourceError
+from msifs.base.options import Options
+from msifs.readers.protocol import Description
+from msifs.resample.axis import LAWS, Axis
+from msifs.resample.binning import Binning
+from msifs.resample.sampling import Sampling
+
+_WIDTH, _REFERENCE = 0.005, 1000.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    binning: Binning
+    law: str
+    method: str
+    profile: bool
+    reasons: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        axis = self.binning.axis
+        low, high = float(axis.edges[0]), float(axis.edges[-1])
+        summary = {"law": self.law, "bins": len(axis), "range": [low, high], "method": self.method}
+        if self.law != "native":
+            summary["options"] = f"--axis {self.law} --mz-range {low!r} {high!r} --bins {len(axis)}"
+        return summary | {"reason": "; ".join(self.reasons)}
+
+
+def choose(
+    description: Description,
+    options: Options,
+    sampling: Callable[[], Sampling],
+    measured: Callable[[], tuple[float, float]],
+) -> Choice:
+    """`sampling` and `measured`, the range of the data, cost reads, and are called only where they decide."""
+    profile = sampling().is_profile if description.profile is None else description.profile
+    asked = options.axis or options.bin_width or options.bins or options.reference_mz
+    if description.shared_mz is not None and not asked:
+        return _native(description, options, profile)
+    sampled = profile and len(sampling().mz) > 0
+    if options.axis:
+        law, reasons = options.axis, ["the law was asked for"]
+    elif description.law:
+        law, reasons = description.law, [f"the law is that of {description.instrument}"]
+    elif sampled:
+        law, reasons = sampling().law, ["the instrument is unknown, and the law fits how the profiles were sampled"]
+    else:
+        law, reasons = "reflector-tof", ["the law is the default for an unknown instrument"]
+    low, high = options.mz_range or _rounded(*measured())
+    bins = options.bins or _count(law, low, high, options)
+    if not (options.bins or options.bin_width):
+        # With law and range given, the axis must not depend on the data.
+        if sampled and not (options.axis and options.mz_range) and (most := sampling().finest(law, low, high)) < bins:
+            bins = most
+            reasons.append("the bins are widened to the step at which the profiles were sampled")
+        if bins > limits.AUTOMATIC_BINS:
+            bins = limits.AUTOMATIC_BINS
+            reasons.append(f"the bins are widened to stay at {bins:,} (--bin-width overrides that)")
+    axis = Axis.regular(law, low, high, bins)
+    if not (np.diff(axis.edges) > 4 * np.spacing(axis.edges[1:])).all():
+        raise OptionError(f"{bins:,} bins from {low!r} to {high!r} are too narrow to tell apart")
+
+    method = options.method or ("conservative" if profile else "nearest")
+    reasons.append("the method was asked for" if options.method else f"{method} suits {_kind(profile)}")
+    step = None
+    if method == "conservative" and sampled:
+        step = sampling().envelope()
+    elif method == "conservative":
+        step = float(axis.edges[1] - axis.edges[0]) / float(axis.centres[0]) ** LAWS[law].power, LAWS[law].power
+        reasons.append("the spectra have no sampling step, so a point is taken to be at most a bin wide")
+    if description.profile is None:
+        reasons.append(f"the file does not say so, but the spectra look like {_kind(profile)}")
+    return Choice(Binning(axis, options.dtype, step and (step[0], float(step[1]))), law, method, profile, reasons)
+
+
+def _native(description: Description, options: Options, profile: bool) -> Choice:
+    assert description.shared_mz is not None
+    mz = np.unique(description.shared_mz)
+    mz = mz[np.isfinite(mz) & (mz > 0)]
+    if not len(mz):
+        raise SourceError(f"{description.path}: its m/z array holds no positive, finite value")
+    low, high = options.mz_range or (0, math.inf)
+    kept = mz[(mz >= low) & (mz <= high)]
+    if not len(kept):
+        raise OptionError(f"--mz-range {low:g} {high:g} holds none of the source's values, {mz[0]:g} to {mz[-1]:g}")
+    reason = "all spectra share this axis, so it is served untouched"
+    return Choice(Binning(Axis.native(kept), options.dtype), "native", "none", profile, [reason])
+
+
+def _rounded(low: float, high: float) -> tuple[float, float]:
+    """Whole numbers, as stated limits are rounded, and so that similar runs get one axis."""
+    low = float(math.floor(low)) or low
+    return low, max(float(math.ceil(high)), low + 1, low * (1 + 1e-6))
+
+
+def _count(law: str, low: float, high: float, options: Options) -> int:
+    count = LAWS[law].count(low, high, options.bin_width or _WIDTH, options.reference_mz or _REFERENCE)
+    count *= 1 + 1e-12  # 950 / 0.005 is a whole number, though not in floating point
+    if not options.bin_width:
+        return max(1, int(min(limits.BINS, count)))
+    request = f"--bin-width {options.bin_width:g} from {low:g} to {high:g} on {law}"
+    if not count < limits.BINS + 1:
+        raise OptionError(f"{request} gives {count:,.0f} bins, above the limit of {limits.BINS:,}")
+    if count < 1:
+        raise OptionError(f"{request} is wider than the whole range")
+    return int(count)
+
+
+def _kind(profile: bool) -> str:
+    return "profiles" if profile else "centroids"

@@ -1,0 +1,33 @@
+"""A window of measured m/z, as ion images and the channels of images/peaks have it."""
+
+import math
+from dataclasses import dataclass
+
+from msifs.base.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Window:
+    mz: float
+    tolerance: float  # Da to either side, both ends included
+    name: str = ""
+    mobility: tuple[float, float] | None = None
+
+    @classmethod
+    def around(cls, mz: float, ppm: float | None, da: float | None) -> "Window":
+        if (ppm is None) == (da is None):
+            raise OptionError("give the tolerance either in ppm or in Da")
+        tolerance = da if ppm is None else mz * ppm * 1e-6
+        if not 0 < mz < math.inf:
+            raise OptionError(f"an m/z must be a number above 0, not {mz}")
+        if tolerance is None or not 0 <= tolerance < math.inf:
+            raise OptionError(f"a tolerance must be a number of 0 or more, not {da if ppm is None else ppm}")
+        return cls(float(mz), float(tolerance))
+
+    @property
+    def low(self) -> float:
+        return self.mz - self.tolerance
+
+    @property
+    def high(self) -> float:
+        return self.mz + self.tolerance
