@@ -1,0 +1,87 @@
+"""A photograph as a pyramid. Only its header is read until a tile is asked for."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from msifs.base import activity, limits
+from msifs.base.budget import once
+from msifs.base.errors import SourceError, writing
+from msifs.base.files import Identity
+
+_SMALLEST_SIDE = 1024
+_STRIP_LINES = 256
+_one_at_a_time = threading.Lock()  # a decoded photograph takes a gigabyte
+
+
+class Photo:
+    def __init__(self, path: Path) -> None:
+        self.path, self._identity = path, Identity([path])
+        self._lock = threading.Lock()
+        with self._opened() as image:
+            width, height = image.size
+            grey = image.mode in ("1", "L", "LA", "I", "F") or image.mode.startswith("I;16")
+            self._mode = "RGB" if not grey else "L" if image.mode in ("1", "L", "LA") else "F"
+        if width * height > limits.PHOTO_PIXELS:
+            raise SourceError(f"{path}: {width:,} x {height:,} is above the limit of {limits.PHOTO_PIXELS:,} pixels")
+        self.channels = ["grey"] if grey else ["r", "g", "b"]
+        self.dtype = np.dtype(np.float32 if self._mode == "F" else np.uint8)
+        self.levels = [(height, width)]
+        while max(self.levels[-1]) > _SMALLEST_SIDE and min(self.levels[-1]) > 1:
+            self.levels.append(((self.levels[-1][0] + 1) // 2, (self.levels[-1][1] + 1) // 2))
+
+    def read(self, level: int, region: tuple[slice, ...]) -> np.ndarray:
+        """`[channel, y, x]`."""
+        channels, lines, columns = region
+        file, pixel = self._decoded[level], len(self.channels) * self.dtype.itemsize
+        out = np.empty((lines.stop - lines.start, columns.stop - columns.start, len(self.channels)), self.dtype)
+        with self._lock:
+            for line in range(lines.start, lines.stop):
+                file.seek((line * self.levels[level][1] + columns.start) * pixel)
+                out[line - lines.start].flat = np.frombuffer(file.read(out[0].nbytes), self.dtype)
+        return out.transpose(2, 0, 1)[channels]
+
+    @once
+    def _decoded(self) -> list[IO[bytes]]:
+        """The levels as plain pixels, in temporary files that have no name."""
+        files: list[IO[bytes]] = []
+        weakref.finalize(self, _close, files)
+        with _one_at_a_time, activity.task(f"Decoding {self.path.name}", len(self.levels)) as task:
+            with self._opened() as image:
+                image.load()
+                image = image if image.mode == self._mode else image.convert(self._mode)
+            self._identity.check()
+            with writing(tempfile.gettempdir()):
+                for height, width in self.levels:
+                    image = image.reduce(2) if files else image
+                    files.append(tempfile.TemporaryFile())  # noqa: SIM115
+                    for top in range(0, height, _STRIP_LINES):
+                        files[-1].write(image.crop((0, top, width, min(height, top + _STRIP_LINES))).tobytes())
+                    files[-1].flush()
+                    task.advance()
+        return files
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        from PIL import Image
+
+        # Pillow's own limit is below what slide scanners write.
+        if Image.MAX_IMAGE_PIXELS is not None:
+            Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, limits.PHOTO_PIXELS)
+        try:
+            with self.path.open("rb") as file:
+                yield Image.open(file, formats=["TIFF", "JPEG", "PNG", "BMP"])
+        except Exception as error:  # a damaged picture fails in many ways
+            cause = "it is no TIFF, JPEG, PNG or BMP" if isinstance(error, Image.UnidentifiedImageError) else error
+            raise SourceError(f"{self.path}: the photograph cannot be read: {cause}") from error
+
+
+def _close(files: list[IO[bytes]]) -> None:
+    for file in files:
+        file.close()

@@ -1,0 +1,147 @@
+"""What is settled when a dataset opens, from its description and a small sample: axis, peaks and pixel size."""
+
+from pathlib import Path
+
+import numpy as np
+
+from msifs.base import cache
+from msifs.base.budget import once
+from msifs.base.errors import OptionError, SourceError
+from msifs.engine.pixels import MOST_ROWS, blocks
+from msifs.engine.ranges import Ranges
+from msifs.engine.source import Source
+from msifs.engine.survey import ends
+from msifs.engine.targets import read_targets
+from msifs.resample.choice import choose
+from msifs.resample.clean import crop
+from msifs.resample.peaks import PPM_BY_LAW, centroid_peaks, profile_peaks
+from msifs.resample.sampling import Sampling
+from msifs.resample.windows import Window
+
+CHEAP_VALUES = 20_000_000  # so many points are read, and so many values held, without being asked for
+
+
+class Plan:
+    def __init__(self, source: Source, ranges: Ranges, covering: tuple[float, float] | None) -> None:
+        """An automatic axis covers `covering`, and all that is known of the source's range."""
+        self._source, self._ranges, self._covering = source, ranges, covering
+        description, options = source.description, source.options
+        self.choice = choose(description, options, lambda: self._sampling, self._measured)
+        self.pixel_size: tuple[float, float] | None = options.pixel_size or description.pixel_size
+        self._targets = read_targets(Path(options.targets), self.ppm) if options.targets else None
+        if not description.has_mobility and any(window.mobility for window in self._targets or ()):
+            raise OptionError(f"{options.targets}: has mobility ranges, but {description.path} has no ion mobility")
+        edges = self.choice.binning.axis.edges
+        if outside := [each for each in self._targets or () if each.high < edges[0] or each.low > edges[-1]]:
+            description.warnings.append(f"{len(outside):,} targets lie outside the axis, first {outside[0].mz:g}")
+        if description.timeline:
+            description.assumptions.append("the run has no positions: it is one row, with a pixel for each frame")
+        elif self.pixel_size is None:
+            description.assumptions.append("the pixel size is unknown, so lengths are in pixels (see --pixel-size)")
+        if len(source.pixels.shape) == 3 and not options.z_spacing:
+            description.assumptions.append("the planes are one unit apart, as no distance is known (see --z-spacing)")
+        if description.has_mobility and not options.mobility:
+            description.assumptions.append("spectra are summed over ion mobility (see --mobility)")
+
+    @once
+    def ppm(self) -> float:
+        """The default half-width of a window."""
+        description = self._source.description
+        of_centroids = description.ppm or PPM_BY_LAW[description.law or "reflector-tof"]
+        return self._source.options.ppm or (self._has_profiles and self._picked[1]) or float(of_centroids)
+
+    @once
+    def windows(self) -> list[Window]:
+        """The channels of images/peaks."""
+        return self._targets or [Window.around(mz, self.ppm, None) for mz in self._picked[0].tolist()]
+
+    @once
+    def values_per_point(self) -> float:
+        """How many values of the binned table a point gives, going by the sample."""
+        points = self._source.pixels.points[self._source.sample_rows].sum()
+
+        def build() -> cache.Arrays:
+            rows, binning = self._source.sample_rows, self.choice.binning
+            parts = blocks(np.full(len(rows), len(binning.axis)), CHEAP_VALUES // 4)
+            return {"values": np.array(sum(len(binning(self._source.served(rows[part])).bins) for part in parts))}
+
+        return float(self._source.cache.arrays(f"density-{self.key}", build)["values"]) / max(int(points), 1)
+
+    @once
+    def row_weights(self) -> np.ndarray:
+        """For each row, about the larger of its points and its binned values."""
+        spread = max(1.0, self.values_per_point) if self.choice.binning.step else 1.0
+        return (self._source.pixels.points * spread).astype(np.int64)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the whole table can be made at once."""
+        return self._source.points <= CHEAP_VALUES and self.row_weights.sum() <= CHEAP_VALUES
+
+    @once
+    def key(self) -> str:
+        """Stands for all that binned values depend on, beside the source."""
+        binning, options = self.choice.binning, self._source.options
+        return cache.digest(binning.axis.edges, binning.step, options.dtype, options.normalize, options.threshold)
+
+    @property
+    def _has_profiles(self) -> bool:
+        return self.choice.profile and len(self._sampling.mz) > 0
+
+    @once
+    def _sampling(self) -> Sampling:
+        def build() -> cache.Arrays:
+            return {name: np.asarray(value) for name, value in vars(Sampling.of(self._source.sample().batch)).items()}
+
+        found = self._source.cache.arrays("sampling", build)
+        return Sampling(float(found["even"]), found["mz"], found["steps"])
+
+    @once
+    def _picked(self) -> tuple[np.ndarray, float]:
+        source, options = self._source, self._source.options
+
+        def build() -> cache.Arrays:
+            batch, totals, _ = source.sample()
+            batch = source.adjust(crop(batch, *options.mz_range) if options.mz_range else batch, lambda: totals)
+            if self._has_profiles and len(batch.mz) > 1:
+                mz, ppm = profile_peaks(batch, self._sampling, options.peaks, options.ppm)
+            else:
+                mz, ppm = centroid_peaks(batch, options.peaks, self.ppm) if not self._has_profiles else batch.mz, None
+            return {"mz": mz, "ppm": np.array(ppm or 0.0)}
+
+        key = cache.digest(options.peaks, options.ppm, options.mz_range, options.normalize, options.threshold)
+        found = source.cache.arrays(f"peaks-{key}", build)
+        return found["mz"], float(found["ppm"])
+
+    def _measured(self) -> tuple[float, float]:
+        source, description = self._source, self._source.description
+        known = [each for each in (description.mz_range, self._covering) if each]
+        if description.shared_mz is not None:
+            mz = description.shared_mz[np.isfinite(description.shared_mz) & (description.shared_mz > 0)]
+            known = [(mz.min(initial=np.inf), mz.max(initial=-np.inf))]
+        elif surveyed := source.cache.load("ends"):
+            known.append(tuple(surveyed["ends"]))
+        elif source.points > CHEAP_VALUES and (known or description.sliceable):
+            known.append(tuple(source.cache.arrays("likely-ends", self._likely_ends)["ends"]))
+        else:
+            known.append(tuple(self._ranges.survey().ends))
+        low, high = min(each[0] for each in known), max(each[1] for each in known)
+        if not low <= high:
+            raise SourceError(f"{description.path}: holds no points and states no m/z range; give --mz-range")
+        return float(low), float(high)
+
+    def _likely_ends(self) -> cache.Arrays:
+        """Without a pass. The first pass checks them."""
+        source = self._source
+        stored = source.stored(source.sample_rows) if not source.description.mz_range else None
+        found = [ends(source.sample().batch)]
+        if stored is not None:
+            if not np.array_equal(stored.mz, source.sample().batch.mz) or len(source.pixels.spectra) > len(
+                source.pixels
+            ):
+                return {"ends": self._ranges.survey().ends}
+            for rows in blocks(np.zeros(len(source.pixels), int), 1, MOST_ROWS):
+                points = source.pixels.points[rows]
+                found.append(ends(source.slices(rows, 0, np.minimum(points, 1))))
+                found.append(ends(source.slices(rows, np.maximum(points - 1, 0), points)))
+        return {"ends": np.array([min(low for low, _ in found), max(high for _, high in found)])}

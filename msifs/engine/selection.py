@@ -1,0 +1,101 @@
+"""Which of a source's spectra the options select. What is left out is said in the description's notes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msifs.base.errors import OptionError, SourceError
+from msifs.base.options import Options
+from msifs.base.text import folded
+from msifs.readers.protocol import Description, meets
+
+
+def select(
+    description: Description, options: Options, undecodable: Callable[[], dict[int, str]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the selected spectra, and a mask of the intact ones that differ at most in their MS level.
+
+    `undecodable` finds the damage that only shows in reading.
+    """
+    path = description.path
+    if options.mobility and not description.has_mobility:
+        raise OptionError(f"{path}: has no ion mobility, so --mobility does not apply")
+    if options.spectra and "TSF" not in description.format:
+        raise OptionError(f"{path}: --spectra applies to timsTOF TSF runs only")
+    keep = np.ones(len(description.x), bool)
+    damaged = description.damaged | undecodable() if options.skip_damaged else description.damaged
+    if options.skip_damaged and damaged:
+        keep[list(damaged)] = False
+        if not keep.any():
+            raise SourceError(f"{path}: no spectrum is intact: {damaged[min(damaged)]}")
+    if options.region is not None:
+        keep &= _in_region(description, options.region)
+    if options.section is not None:
+        planes = np.unique(description.z) if description.z is not None else np.zeros(1)
+        if options.section >= len(planes):
+            raise OptionError(f"{path}: has the sections 0 to {len(planes) - 1}, and no section {options.section}")
+        keep &= description.z is None or description.z == planes[options.section]
+    if options.polarity:
+        keep &= description.polarity is not None and description.polarity == {"p": 1, "n": -1}[options.polarity[0]]
+        if not keep.any():
+            raise OptionError(f"{path}: has no spectra that are marked as {options.polarity}")
+    if options.precursor:
+        keep &= isolating(description, options.precursor, options.precursor)
+        if not keep.any():
+            raise OptionError(f"{path}: no isolation window holds m/z {options.precursor:g}")
+    if not keep.any():
+        raise OptionError(f"{path}: the options select no spectrum")
+    at_any_level = keep & ~np.isin(np.arange(len(keep)), list(damaged))
+    keep &= _at_level(description, options, keep)
+
+    if hit := [spectrum for spectrum in sorted(damaged) if keep[spectrum]]:
+        more = f" ({len(hit):,} of {keep.sum():,} spectra are damaged)" if len(hit) > 1 else ""
+        advice = "; --skip-damaged serves the intact ones" if len(damaged) < len(keep) else ""
+        raise SourceError(f"{path}: {damaged[hit[0]]}{more}{advice}")
+    if damaged:
+        description.warnings.append(f"damaged spectra are left out ({len(damaged):,}), first {damaged[min(damaged)]}")
+    return np.flatnonzero(keep), at_any_level
+
+
+def isolating(description: Description, low: float, high: float) -> np.ndarray:
+    """Which spectra have an isolation window that touches this range."""
+    found = np.zeros(len(description.x), bool)
+    if description.isolation is not None:
+        found[description.isolation[meets(description.isolation, low, high), 0].astype(np.int64)] = True
+    return found
+
+
+def region_names(description: Description) -> dict[int, str]:
+    areas = description.slide.areas if description.slide else []
+    numbers = [] if description.region is None else np.unique(description.region).tolist()
+    return {number: areas[number].name if number < len(areas) else str(number) for number in numbers}
+
+
+def _in_region(description: Description, wanted: str | int) -> np.ndarray:
+    names = region_names(description)
+    if not names:
+        raise OptionError(f"{description.path}: has no regions, so --region does not apply")
+    text = str(wanted).strip()
+    by_number = [number for number in names if text.isdecimal() and number == int(text)]
+    by_name = [number for number, name in names.items() if name == wanted]
+    by_name = by_name or [number for number, name in names.items() if folded(name) == folded(text)]
+    found = by_number if isinstance(wanted, int) else by_name or by_number
+    if len(found) != 1:
+        listed = ", ".join(f"{number} ({name})" for number, name in names.items())
+        raise OptionError(f"{description.path}: has {'several' if found else 'no'} regions {text!r}; it has {listed}")
+    if by_number and found != by_number:
+        description.warnings.append(f"--region {text} was taken as the name of region {found[0]}, not as a number")
+    return description.region == found[0]
+
+
+def _at_level(description: Description, options: Options, keep: np.ndarray) -> np.ndarray:
+    levels = np.ones(len(keep), np.int8) if description.ms_level is None else description.ms_level
+    present = np.unique(levels[keep]).tolist()
+    level = options.ms_level or present[0]
+    if level not in present:
+        raise OptionError(f"{description.path}: has no spectra of MS level {level}, only {present}")
+    if others := int((levels[keep] != level).sum()):
+        description.assumptions.append(f"MS level {level} is served; {others:,} other spectra are not (see --ms-level)")
+    elif level > 1 and not (options.ms_level or options.precursor):
+        description.assumptions.append(f"there are only spectra of MS level {level}, so these are served")
+    return levels == level

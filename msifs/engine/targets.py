@@ -1,0 +1,205 @@
+"""A list of m/z values as people save it. Where a cell could mean two things, the error says which."""
+
+import csv
+import io
+import math
+import re
+from pathlib import Path
+
+from msifs.base import limits
+from msifs.base.errors import SourceError, reading
+from msifs.base.text import read_text
+from msifs.resample.windows import Window
+
+Table = list[tuple[int, list[str]]]  # line number and cells
+
+# Matched against headers reduced to letters and digits. Within a role, an earlier pattern wins.
+_MZ = r"(target|exact|theoretical|theo|ion|peak|precursor|calc|calculated|observed|measured)?mz(value)?s?(da|th)?"
+_ROLES = {
+    "mz": ("mz", _MZ, r"masstocharge(ratio)?|moverz", r"(exact|target)?mass(es)?(da)?|centroid"),
+    "name": (
+        r"names?",
+        r"(molecule|compound|metabolite|lipid|target|feature|analyte)s?(names?)?|label|annotation",
+        r"(sum)?formula|id",
+    ),
+    "ppm": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?ppm",),
+    "mda": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?mda",),
+    "da": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?(da|dalton|th)",),
+    "tolerance": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth|width)",),
+    "unit": (r"(tol|tolerance)?units?",),
+    "low": (r"(1k0|k0|mobility|ionmobility|im)(lo|low|lower|min|from|start)|(lo|low|min)(1k0|mobility)",),
+    "high": (r"(1k0|k0|mobility|ionmobility|im)(hi|high|upper|max|to|end)|(hi|high|max)(1k0|mobility)",),
+    "mobility": (r"1k0|(ion)?mobility",),
+    "mobility_width": (r"(1k0|mobility)(tol|tolerance|intervalwidth|halfwidth)",),
+}
+_PER_DA = {"mda": 1e-3, "da": 1.0, "th": 1.0}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def read_targets(path: Path, ppm: float) -> list[Window]:
+    """The windows in the file's order. `ppm` is for those that have no tolerance of their own."""
+    with reading(path):
+        if not path.is_file():
+            raise SourceError(f"{path}: no such file")
+        with path.open("rb") as file:
+            start = file.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise SourceError(f"{path}: is an old .xls workbook; save it as .xlsx or CSV")
+    table = _workbook(path) if start == b"PK\3\4" else _text(path)
+    header = _header(table)
+    columns = _named_columns(path, table[header][1]) if header is not None else _guessed_columns(path, table)
+    if header is not None:
+        width, rows = len(table[header][1]), table[header + 1 :]
+    else:
+        rows = table[next(i for i, (_, cells) in enumerate(table) if any(map(_NUMBER.fullmatch, cells))) :]
+        width = max(len(cells) for _, cells in rows)
+    if not 0 < len(rows) <= limits.CHANNELS:
+        raise SourceError(f"{path}: lists {len(rows):,} targets; it needs 1 to {limits.CHANNELS:,}")
+    windows = []
+    points = any("." in cell and _NUMBER.fullmatch(cell) for _, cells in rows for cell in cells[columns["mz"] :][:1])
+    for line, cells in rows:
+        try:
+            if any(cells[width:]):
+                raise ValueError("it has more cells than the header; is a comma both separator and decimal mark?")
+            row = {role: cells[at] for role, at in columns.items() if at < len(cells) and cells[at]}
+            if points and "," in row.get("mz", ""):
+                raise ValueError(f"{row['mz']!r} has a comma, where other m/z values have a decimal point")
+            windows.append(_window(row, ppm))
+        except ValueError as error:
+            raise SourceError(f"{path}: line {line}: {error}") from None
+    return windows
+
+
+def _window(row: dict[str, str], ppm: float) -> Window:
+    mz = _number(row.get("mz", ""), "m/z")
+    if mz == 0:
+        raise ValueError("an m/z must be above 0")
+    given = [role for role in ("ppm", "mda", "da", "tolerance") if role in row]
+    if len(given) > 1:
+        raise ValueError("it has two tolerances")
+    tolerance = mz * ppm * 1e-6
+    for role in given:
+        text = row[role].lower().removeprefix("+/-").lstrip("±+- ")
+        written = next((unit for unit in ("ppm", *_PER_DA) if text.endswith(unit)), "")
+        unit = written or row.get("unit", role).lower()
+        if unit != "ppm" and unit not in _PER_DA:
+            raise ValueError(f"the tolerance {row[role]} may be in ppm or in Da; name the unit in the header")
+        value = _number(text.removesuffix(written).strip(), "tolerance")
+        tolerance = mz * value * 1e-6 if unit == "ppm" else value * _PER_DA[unit]
+    mobility = None
+    if "low" in row or "high" in row:
+        mobility = _number(row.get("low", ""), "lower 1/K0"), _number(row.get("high", ""), "upper 1/K0")
+    elif "mobility" in row:
+        if "mobility_width" not in row:
+            raise ValueError("a 1/K0 needs a range: add a column '1/K0 tolerance', or '1/K0 low' and '1/K0 high'")
+        centre, width = _number(row["mobility"], "1/K0"), _number(row["mobility_width"], "1/K0 tolerance")
+        mobility = centre - width, centre + width
+    if mobility and mobility[0] > mobility[1]:
+        raise ValueError("its 1/K0 range is reversed")
+    return Window(mz, tolerance, " ".join(row.get("name", "").split()), mobility)
+
+
+def _number(text: str, what: str) -> float:
+    if re.fullmatch(r"\d{1,3}(,\d{3}\.|\.\d{3},|[ '\xa0\u202f]\d{3}[.,])\d+", text):  # with both marks, it is plain
+        text = re.sub(r"\D", "", text, count=1)
+    if not _NUMBER.fullmatch(text) or not 0 <= (value := float(text.replace(",", "."))) < math.inf:
+        raise ValueError(f"{text!r} is no {what}" if text else f"it has no {what}")
+    return value
+
+
+def _role(cell: str) -> tuple[str, int] | None:
+    key = re.sub(r"[^a-z0-9]", "", cell.lower().replace("₀", "0"))
+    for role, patterns in _ROLES.items():
+        for rank, pattern in enumerate(patterns):
+            if re.fullmatch(pattern, key):
+                return role, rank
+    return None
+
+
+def _header(table: Table) -> int | None:
+    """The last row above the numbers that names an m/z column."""
+    found = None
+    for at, (_, cells) in enumerate(table[:100]):
+        if any((role := _role(cell)) and role[0] == "mz" for cell in cells):
+            found = at
+        elif found is not None and any(map(_NUMBER.fullmatch, cells)):
+            break
+    return found
+
+
+def _named_columns(path: Path, header: list[str]) -> dict[str, int]:
+    columns, roles = {}, [_role(cell) for cell in header]
+    for role in _ROLES:
+        best = min((each for each in roles if each and each[0] == role), default=None)
+        found = [at for at, each in enumerate(roles) if best and each == best]
+        if len(found) > 1 and role != "name":
+            raise SourceError(f"{path}: the columns {header[found[0]]!r} and {header[found[1]]!r} could each be meant")
+        if found:
+            columns[role] = found[0]
+    for cell, each in zip(header, roles, strict=True):
+        if each is None and re.search(r"toleran|\btol\b|1/k0|mobility", cell, re.I):
+            raise SourceError(f"{path}: the column {cell!r} is not understood; rename it as docs/targets.md shows")
+    return columns
+
+
+def _guessed_columns(path: Path, table: Table) -> dict[str, int]:
+    """Without a header, there must be one column of numbers, and at most one other."""
+    rows = [cells for _, cells in table if any(map(_NUMBER.fullmatch, cells))]
+    if not rows:
+        raise SourceError(f"{path}: holds no m/z values")
+    used = [at for at in range(max(map(len, rows))) if any(cells[at : at + 1] not in ([], [""]) for cells in rows)]
+    numeric = [at for at in used if all(at < len(cells) and _NUMBER.fullmatch(cells[at]) for cells in rows)]
+    if len(numeric) != 1 or len(used) > 2:
+        raise SourceError(f"{path}: it is not clear which column holds the m/z values; give it the header 'mz'")
+    return dict(zip(("mz", "name"), numeric + [at for at in used if at not in numeric], strict=False))
+
+
+def _text(path: Path) -> Table:
+    text = re.sub(r'\A"?sep=."?', "", read_text(path))
+    tables = []
+    for separator in "\t;,":
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            tables.append(_filled([(reader.line_num, cells) for cells in reader]))
+        except csv.Error as error:
+            raise SourceError(f"{path}: is no table: {error}") from None
+    for table in tables:
+        if (header := _header(table)) is not None and len(table[header][1]) > 1:
+            return table
+    for table in tables[:2]:
+        if table and len(table[-1][1]) > 1:
+            return table
+    # One column, unless commas part names from numbers. 885,5499 alone is a decimal comma.
+    values = [cells[0] for _, cells in tables[0] if re.match(r"[\d.,]+$", cells[0])]
+    return tables[0] if values and all(map(_NUMBER.fullmatch, values)) else tables[2]
+
+
+def _workbook(path: Path) -> Table:
+    import openpyxl
+
+    try:
+        with path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = {}
+            for sheet in book.worksheets:
+                rows = sheet.iter_rows(max_row=10 * limits.CHANNELS, max_col=100, values_only=True)
+                cells = ([("" if cell is None else str(cell)) for cell in row] for row in rows)
+                sheets[sheet.title] = _filled(list(enumerate(cells, 1)))
+    except Exception as error:  # a damaged workbook fails in many ways
+        raise SourceError(f"{path}: is no xlsx workbook that can be read: {error}") from None
+    found = [name for name, table in sheets.items() if _header(table) is not None]
+    found = found or [name for name, table in sheets.items() if table]
+    if len(found) > 1:
+        raise SourceError(f"{path}: the sheets {found[0]!r} and {found[1]!r} could each be the list; keep one")
+    return sheets[found[0]] if found else []
+
+
+def _filled(table: Table) -> Table:
+    """Without empty rows and comments. A header may be written as a comment, and a name may start with #."""
+    kept = []
+    for line, row in table:
+        cells = [cell.strip() for cell in row]
+        remark = "".join(cells).startswith("#") and not any(_role(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+        if any(cells) and not remark:
+            kept.append((line, cells))
+    return kept
