@@ -1,0 +1,3 @@
+from msifs.app.cli import main
+
+main(prog_name="msifs")

@@ -1,0 +1,263 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+import msifs
+from msifs.app import console
+from msifs.base.errors import MsifsError, OptionError
+from msifs.base.options import Options, flag, format_size
+
+_PATH = click.Path(path_type=Path, readable=False)
+_RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
+_source = click.argument("source", type=_PATH)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+_as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _dataset_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(fields(Options)):
+        name, kind = flag(option.name), option.metadata["kind"]
+        if kind is bool:
+            name, settings = f"{name}/--no-{name[2:]}" if option.default else name, {"is_flag": True}
+        elif kind == "range":
+            settings = _RANGE
+        else:
+            settings = {"type": click.Choice(kind) if isinstance(kind, tuple) else kind}
+            settings["metavar"] = option.metadata["metavar"]
+        command = click.option(name, default=None, help=option.metadata["help"], **settings)(command)
+    return command
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> None:
+        try:
+            super().invoke(context)
+        except MsifsError as error:
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(2 if isinstance(error, OptionError) else 1)
+        except MemoryError:
+            raise click.ClickException("out of memory; try a lower --memory") from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(msifs.__version__, prog_name="msifs")
+def main() -> None:
+    """Use imzML and Bruker mass spectrometry imaging data as a SpatialData/Zarr store, without converting it."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin while we start
+
+
+@main.command()
+@_source
+@click.argument("mountpoint", type=click.Path(readable=False), required=False)
+@click.option("-f", "--foreground", is_flag=True, help="Stay here, and unmount on Ctrl-C.")
+@click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
+@_dataset_options
+def mount(source: Path, mountpoint: str | None, foreground: bool, allow_other: bool, **options: Any) -> None:
+    """Show a dataset, or a folder of them, as a store at MOUNTPOINT (default: NAME.zarr)."""
+    from msifs.outlets.fuse import launch
+
+    request = launch.Request(os.path.abspath(source), mountpoint, Options.of(options).given(), allow_other)
+    if not foreground:
+        with console.progress() as tell:
+            summary = launch.start(request, tell)
+        return console.mounted(summary)
+    import logging
+
+    from msifs.outlets.fuse.server import Server
+
+    with console.progress():
+        server = Server(request, lambda message: console.mounted(message["ready"]))
+    errors = logging.StreamHandler()
+    errors.setLevel(logging.WARNING)
+    logging.getLogger("msifs").addHandler(errors)
+    server.run()
+    os._exit(0)  # threads may still be in a pass that nobody waits for
+
+
+@main.command()
+@click.argument("mountpoint")
+@click.option("--force", is_flag=True, help="Unmount even while it is in use.")
+def unmount(mountpoint: str, force: bool) -> None:
+    """End a mount, or clear a dead one."""
+    from msifs.outlets.fuse import mounts
+
+    mounts.unmount(mountpoint, force)
+
+
+@main.command()
+@_as_json
+def status(as_json: bool) -> None:
+    """List the mounts, with their progress, caches and last errors."""
+    from msifs.outlets.fuse import mounts
+
+    states = [mounts.status(point) for point in mounts.points()]
+    if as_json:
+        return click.echo(json.dumps(states, indent=2))
+    for state in states:
+        console.status(state)
+    if not states:
+        click.echo("Nothing is mounted.")
+
+
+@main.command()
+@_source
+@_as_json
+@click.option("--verify", is_flag=True, help="Check the checksum of an imzML's binary file.")
+@click.option("--csv", type=_PATH, metavar="FILE", help="Write each pixel's attributes (obs) to this file.")
+@_overwrite
+@_dataset_options
+def info(source: Path, as_json: bool, verify: bool, csv: Path | None, overwrite: bool, **options: Any) -> None:
+    """Describe a dataset, and the axis that it would get."""
+    from msifs.readers.protocol import CheckedReader
+
+    with console.progress(), msifs.open(source, **options) as dataset:
+        engine = dataset._engine
+        if csv:
+            from msifs.app import exports
+
+            exports.attributes(engine, csv, overwrite)
+        report, essentials = dataset.metadata, engine.essentials()
+        more = engine.description.metadata() | {"planes": essentials.get("planes")}
+        if verify:
+            reader = engine.source.reader
+            checksum = reader.verify_checksum() if isinstance(reader, CheckedReader) else "the format has none"
+            report["checksum"] = more["checksum"] = checksum
+    if as_json:
+        return click.echo(json.dumps(report, indent=2))
+    click.echo(report["source"])
+    console.essentials(essentials)
+    if "options" in essentials["axis"]:
+        console.field("same axis", essentials["axis"]["options"])
+    console.notes(report)
+    for name, value in more.items():
+        console.details(name.replace("_", " "), value)
+
+
+@main.command()
+@_source
+@click.argument("out", type=_PATH)
+@_overwrite
+@click.option("--ions", is_flag=True, help="Write images/ions even where it is vastly larger than the data.")
+@click.option("--shapes", is_flag=True, help="Add a polygon for each pixel.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster, which shares the filesystem.")
+@_dataset_options
+def materialize(
+    source: Path, out: Path, overwrite: bool, ions: bool, shapes: bool, scheduler: str | None, **options: Any
+) -> None:
+    """Write a dataset as a real, compressed store."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the unfinished copy is removed
+    with console.progress(), msifs.open(source, **options) as dataset:
+        path = dataset.materialize(out, overwrite=overwrite, ions=ions, shapes=shapes, scheduler=scheduler)
+    report = json.loads((path / "zarr.json").read_bytes())["attributes"]["msifs"]
+    click.echo(f"Wrote {path} ({format_size(sum(file.stat().st_size for file in path.rglob('*') if file.is_file()))})")
+    console.essentials(report["metadata"])
+    console.notes(report)
+    click.echo(f"Open it with: spatialdata.read_zarr({str(path)!r})")
+
+
+@main.command()
+@_source
+@click.argument("mz", type=float)
+@click.argument("out", type=_PATH)
+@click.option("--da", type=float, metavar="DA", help="Half-width of the window, in place of --ppm.")
+@_overwrite
+@_dataset_options
+def image(source: Path, mz: float, out: Path, da: float | None, overwrite: bool, **options: Any) -> None:
+    """Save the ion image at MZ as .png or .tif, without a mount."""
+    from msifs.app import exports
+    from msifs.resample.windows import Window
+
+    with console.progress(), msifs.open(source, **options) as dataset:
+        engine = dataset._engine
+        window = Window.around(mz, engine.plan.ppm if da is None else options["ppm"], da)
+        exports.picture(engine, window, out, overwrite)
+    click.echo(f"Wrote {out}: m/z {window.low:.4f} to {window.high:.4f}")
+    if window.high < engine.axis.edges[0] or window.low > engine.axis.edges[-1]:
+        console.field("warning", f"the axis reaches only from {engine.axis.edges[0]:g} to {engine.axis.edges[-1]:g}")
+    console.notes({"warnings": engine.description.warnings})
+
+
+@main.command()
+@_source
+@click.argument("out", type=_PATH)
+@click.option("--frames", type=int, nargs=2, metavar="FIRST LAST", help="Keep these frame ids, of any MS level.")
+@click.option("--pixel", type=int, nargs=2, multiple=True, metavar="X Y", help="Keep this pixel. May be repeated.")
+@click.option("--isolation", **_RANGE, help="Keep quadrupole windows that touch this m/z range.")
+@click.option("--mz", **_RANGE, help="Keep this m/z range.")
+@click.option("--intensity", **_RANGE, help="Keep this intensity range.")
+@_overwrite
+@_dataset_options
+def points(
+    source: Path,
+    out: Path,
+    frames: Any,
+    pixel: Any,
+    isolation: Any,
+    mz: Any,
+    intensity: Any,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Write a timsTOF TDF run's raw detector events as .csv or .parquet."""
+    from msifs.app import exports
+
+    if frames and frames[0] > frames[1]:
+        raise OptionError(f"--frames {frames[0]} {frames[1]} is no range: give the lower number first")
+    with console.progress(), msifs.open(source, **options) as dataset:
+        chosen = frames and range(frames[0], frames[1] + 1)
+        parts = dataset._events(chosen, pixel or None, isolation, mz=mz or options["mz_range"], intensity=intensity)
+        count = exports.events(dataset._engine, parts, out, overwrite)
+    click.echo(f"Wrote {out}: {count:,} events")
+
+
+@main.command()
+@click.option("--clear", is_flag=True, help="Empty it. What a mount needs is worked out again.")
+def cache(clear: bool) -> None:
+    """Show what the cache folder holds. MSIFS_CACHE_DIR moves it, and MSIFS_CACHE_LIMIT caps it."""
+    from msifs.base import cache
+
+    if clear:
+        click.echo(f"Freed {format_size(cache.clear())}")
+    sizes: dict[str, int] = {}
+    for entry in cache.usage():
+        sizes[entry.source] = sizes.get(entry.source, 0) + entry.size
+    click.echo(f"{cache.folder()}: {format_size(sum(sizes.values()))} of up to {format_size(cache.limit())}")
+    for source, size in sizes.items():
+        console.field(format_size(size), source)
+
+
+@main.command()
+@click.argument("folder", metavar="[DIR]", type=_PATH, default="msifs-demo")
+@click.option("--keep", is_flag=True, help="Leave it mounted.")
+def demo(folder: Path, keep: bool) -> None:
+    """Write a synthetic tissue, mount it, read it with spatialdata, and save a picture."""
+    from msifs.app import demo
+
+    demo.run(folder.absolute(), keep)
+
+
+@main.command()
+@_source
+@_dataset_options
+def view(source: Path, **options: Any) -> None:
+    """Browse a dataset, a mount or a materialized store in napari."""
+    from importlib.util import find_spec
+
+    if not (find_spec("napari") and find_spec("pyqtgraph")):
+        raise MsifsError(
+            "`msifs view` needs napari: install msifs with its extra 'napari', as in pip install '.[napari]'"
+        )
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"} & os.environ.keys():
+        raise MsifsError("`msifs view` needs a display; `msifs image` saves a picture without one")
+    from msifs.app.napari.widget import view
+
+    view(source, Options.of(options).given())

@@ -1,0 +1,134 @@
+"""What the commands print: summaries and progress."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from msifs.base import activity
+from msifs.base.options import format_size
+
+_TABLES = {
+    "full": "with all values in X (--table none leaves them out)",
+    "none": "without X, so that it opens at once (--table peaks or --table full adds one)",
+    "peaks": "with the channels of images/peaks in X (--table full has every bin)",
+}
+
+
+def field(name: str, text: object) -> None:
+    click.echo(f"  {name:<11} {text}")
+
+
+def essentials(metadata: dict[str, Any]) -> None:
+    axis, size = metadata["axis"], metadata["pixel_size_um"]
+    kind = [metadata["format"], metadata["spectrum_type"], metadata["polarity"], f"MS{metadata['ms_level']}"]
+    field("data", ", ".join(filter(None, kind)))
+    grid = " x ".join(f"{side:,}" for side in reversed(metadata["shape"].values()))
+    pitch = "" if not size else f", {size[0]:g} µm" if size[0] == size[1] else f", {size[0]:g} x {size[1]:g} µm"
+    field("pixels", f"{metadata['pixels']:,} measured on a grid of {grid}{pitch}")
+    method = "" if axis["law"] == "native" else f", {axis['method']}"
+    field("m/z", f"{axis['range'][0]:g} to {axis['range'][1]:g} in {axis['bins']:,} bins ({axis['law']}{method})")
+    field("", axis["reason"])
+    if len(regions := metadata.get("regions", {})) > 1:
+        field("regions", _some([number if name == number else f"{number} {name}" for number, name in regions.items()]))
+
+
+def notes(report: dict[str, Any]) -> None:
+    for text in report.get("assumptions", []):
+        field("note", text)
+    for text in report.get("warnings", []):
+        field("warning", text)
+
+
+def mounted(summary: dict[str, Any]) -> None:
+    point = store = summary["mountpoint"]
+    click.echo(f"Mounted {summary['source']} at {point}")
+    if "datasets" in summary:
+        field("datasets", f"{len(summary['datasets'])}, each opened when first used: {_some(summary['datasets'])}")
+        store = f"{point}/{summary['datasets'][0]}"
+    else:
+        essentials(summary["metadata"])
+        field("table", _TABLES[summary["table"]])
+        notes(summary)
+    click.echo(f"Open it with: spatialdata.read_zarr({store!r})")
+
+
+def details(name: str, value: Any, depth: int = 1) -> None:
+    indent = "  " * depth
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = {each.get("name"): each.get("version") or True for each in value}
+    if isinstance(value, dict):
+        if value:
+            click.echo(f"{indent}{name}")
+        for key, inner in value.items():
+            details(key, inner, depth + 1)
+    elif value not in (None, "", []):
+        click.echo(f"{indent}{name}" + ("" if value is True else f": {value}"))
+
+
+def status(state: dict[str, Any]) -> None:
+    advice = " (its server is gone; `msifs unmount` clears it)" if state["state"] == "dead" else ""
+    click.echo(f"{state['mountpoint']}: {state['state']}{advice}")
+    if "source" not in state:
+        return
+    field("source", state["source"])
+    if state["state"] == "mounted":
+        held, room = (format_size(state["memory"][key]) for key in ("used", "capacity"))
+        field("server", f"process {state['pid']}, holding {held} of up to {room} of results")
+        for label, done in state["tasks"].items():
+            field("working", f"{label}: {done:.0%}")
+        for each in state["datasets"]:
+            name = f"{each['source']}: " if each["source"] != state["source"] else ""
+            field("read", f"{name}{each['spectra_decoded']:,} spectra; index: {each['index']}")
+            notes(each)
+    for error in state["errors"]:
+        field("error", f"{error['time']} {error['cause']}")
+    field("log", state["log"])
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[dict[str, float]], None]]:
+    """Shows this process's tasks, and those passed to the function that it yields: as bars, or as lines in a log."""
+    told: list[dict[str, float]] = [{}]
+    done = threading.Event()
+
+    def tasks() -> dict[str, float]:
+        return told[0] | activity.snapshot()
+
+    def as_lines() -> None:
+        while not done.wait(5):
+            for label, fraction in tasks().items():
+                click.echo(f"{label}: {fraction:.0%}", err=True)
+
+    def as_bars() -> None:
+        if done.wait(0.5):
+            return
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        bars: dict[str, Any] = {}
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+            while not done.wait(0.1):
+                now = tasks()
+                for label in bars.keys() - now.keys():
+                    display.remove_task(bars.pop(label))
+                for label, fraction in now.items():
+                    if label not in bars:
+                        bars[label] = display.add_task(escape(label), total=1)
+                    display.update(bars[label], completed=fraction)
+
+    thread = threading.Thread(target=as_bars if sys.stderr.isatty() else as_lines, daemon=True)
+    thread.start()
+    try:
+        yield lambda theirs: told.__setitem__(0, theirs)
+    finally:
+        done.set()
+        thread.join()
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")

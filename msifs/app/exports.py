@@ -1,0 +1,73 @@
+"""Single files that commands write: a picture, detector events, a table of attributes."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msifs.base.errors import OptionError, OutputError, writing
+from msifs.engine.engine import Engine
+from msifs.outlets.copy.target import check_outside
+from msifs.resample.windows import Window
+from msifs.tree import pictures
+from msifs.tree.query import window_name
+from msifs.tree.tables import obs_columns
+
+
+def picture(engine: Engine, window: Window, path: Path, overwrite: bool) -> None:
+    encode = pictures.ENCODERS[_kind(path, "png", "tif", "tiff")]
+    with _new_file(engine, path, overwrite) as partial:
+        partial.write_bytes(encode(engine, engine.windows([window])[0], window_name(window)))
+
+
+def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, overwrite: bool) -> int:
+    """Returns the number of rows."""
+    import pyarrow
+    from pyarrow import csv, parquet
+
+    kind = csv.CSVWriter if _kind(path, "csv", "parquet") == "csv" else parquet.ParquetWriter
+    writer: Any = None
+    count = 0
+    with _new_file(engine, path, overwrite) as partial:
+        for part in parts:
+            table = pyarrow.table({name: pyarrow.array(column, from_pandas=True) for name, column in part.items()})
+            writer = writer or kind(str(partial), table.schema)
+            writer.write_table(table)
+            count += len(table)
+        writer.close()
+    return count
+
+
+def attributes(engine: Engine, path: Path, overwrite: bool) -> None:
+    import pandas
+
+    _kind(path, "csv")
+    with _new_file(engine, path, overwrite) as partial:
+        pandas.DataFrame(obs_columns(engine)).to_csv(partial, index=False)
+
+
+def _kind(path: Path, *known: str) -> str:
+    if (kind := path.suffix.lower()[1:]) not in known:
+        raise OptionError(f"{path}: the name must end in {' or '.join(f'.{each}' for each in known)}")
+    return kind
+
+
+@contextmanager
+def _new_file(engine: Engine, path: Path, overwrite: bool) -> Iterator[Path]:
+    slide, targets = engine.description.slide, engine.options.targets
+    inputs = [slide.photo, *slide.other_photos] if slide else []
+    for source in filter(None, [engine.description.path, *inputs, targets and Path(targets)]):
+        check_outside(path, source)
+    if path.exists() and not overwrite:
+        raise OutputError(f"{path}: exists; --overwrite replaces it")
+    partial = path.with_name(f".msifs-{uuid.uuid4().hex[:8]}.partial")
+    with writing(path):
+        try:
+            yield partial
+            os.replace(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""A synthetic brain section in negative mode, for the demo. The m/z values are those of real lipids."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+WIDTH, HEIGHT, PITCH_UM = 120, 84, 50.0
+STRUCTURES = ("cortex", "white matter", "hippocampus", "thalamus", "ventricle")
+# Name, m/z, and the level in each structure.
+LIPIDS = (
+    ("FA 18:1", 281.2486, (500, 900, 450, 600, 60)),
+    ("FA 20:4", 303.2330, (700, 250, 1100, 450, 60)),
+    ("FA 22:6", 327.2330, (900, 200, 700, 550, 40)),
+    ("PA 36:1", 701.5127, (200, 1200, 200, 500, 20)),
+    ("PE P-36:2", 726.5443, (150, 1700, 150, 650, 20)),
+    ("PE 38:4", 766.5392, (900, 400, 1700, 700, 60)),
+    ("PS 36:1", 788.5447, (300, 1900, 300, 900, 30)),
+    ("PE 40:6", 790.5392, (2100, 500, 1500, 1100, 50)),
+    ("PS 40:6", 834.5291, (3000, 450, 1700, 1000, 50)),
+    ("PI 36:4", 857.5186, (350, 100, 400, 250, 1900)),
+    ("PI 38:4", 885.5499, (1900, 700, 4200, 1400, 200)),
+    ("ST 42:2", 888.6240, (200, 4500, 200, 1300, 30)),
+    ("ST 42:1;O", 906.6346, (150, 1300, 150, 2300, 20)),
+)
+_ISOTOPE = 1.003355
+
+
+def structures() -> np.ndarray:
+    """Each pixel's place in `STRUCTURES`, or -1 outside the section."""
+    y, x = np.meshgrid(np.linspace(-1, 1, HEIGHT), np.linspace(-1, 1, WIDTH), indexing="ij")
+    wobble = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((2, HEIGHT, WIDTH)), (0, 7, 7))
+    x, y = np.abs(x + 0.4 * wobble[0]), y + 0.4 * wobble[1]
+
+    def oval(cx: float, cy: float, rx: float, ry: float) -> np.ndarray:
+        return np.hypot((x - cx) / rx, (y - cy) / ry)
+
+    found = np.full((HEIGHT, WIDTH), -1)
+    found[(oval(0.3, -0.03, 0.66, 0.9) < 1) | (oval(0, 0.42, 0.45, 0.52) < 1)] = 0
+    found[(np.abs(oval(0.24, 0.02, 0.55, 0.66) - 1) < 0.075) & (y < 0.35)] = 1
+    found[oval(0.13, 0.28, 0.3, 0.36) < 1] = 3
+    found[(np.abs(oval(0.3, -0.27, 0.22, 0.17) - 0.85) < 0.3) & ((x > 0.2) | (y < -0.27))] = 2
+    found[(oval(0.6, 0.02, 0.055, 0.19) < 1) | (oval(0, 0.62, 0.03, 0.2) < 1) | (oval(0, -0.1, 0.05, 0.07) < 1)] = 4
+    return found
+
+
+def planted() -> dict[float, np.ndarray]:
+    """The image of each peak: the lipids, and their first isotopes."""
+    place, rng, images = structures(), np.random.default_rng(1), {}
+    for _, mz, levels in LIPIDS:
+        smooth = ndimage.gaussian_filter(np.array([*levels, levels[0]], float)[place], 0.7)
+        image = smooth * rng.lognormal(0, 0.12, place.shape) * (place >= 0)
+        images[mz], images[mz + _ISOTOPE] = image.round(), (image * mz * 0.00058).round()
+    return images
+
+
+def write(path: Path) -> None:
+    """As processed imzML, with 1.5 ppm of jitter and noise peaks."""
+    from pyimzml.ImzMLWriter import ImzMLWriter
+
+    images, rng = planted(), np.random.default_rng(2)
+    masses, levels = np.array(list(images)), np.array(list(images.values()))
+    with ImzMLWriter(str(path), mode="processed", spec_type="centroid", polarity="negative") as writer:
+        for y, x in np.argwhere(structures() >= 0).tolist():
+            mz = np.r_[masses * (1 + 1.5e-6 * rng.standard_normal(len(masses))), rng.uniform(250, 1000, 40)]
+            intensity = np.r_[levels[:, y, x], np.ceil(rng.exponential(12, 40))]
+            order = np.argsort(mz)
+            writer.addSpectrum(mz[order], intensity[order], (x + 1, y + 1))
+    # pyimzML cannot write a pixel size.
+    term = '<cvParam cvRef="IMS" accession="IMS:10000{}" name="pixel size {}" value="{}" unitAccession="UO:0000017"/>\n'
+    sizes = term.format(46, "(x)", PITCH_UM) + term.format(47, "y", PITCH_UM)
+    path.write_text(path.read_text().replace("</scanSettings>", sizes + "</scanSettings>", 1))

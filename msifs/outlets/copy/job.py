@@ -1,0 +1,125 @@
+"""The tasks of one copy. Each may run in any process that sees the same files, and may run twice."""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from msifs.base.budget import Budget, once
+from msifs.base.cache import digest
+from msifs.base.errors import SourceError, writing
+from msifs.base.options import Options
+from msifs.engine.engine import Engine
+from msifs.outlets.copy.spill import RunResult, Spill
+from msifs.readers.detect import Found
+from msifs.tree.arrays import Array, Region, fitted, regions
+from msifs.tree.layout import Layout
+from msifs.tree.nodes import File, Folder, Group
+
+_SHARD_BYTES = 32 * 2**20
+_CUBE_CELLS = 2**28  # a cube of this size is always written
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that another process needs to take part."""
+
+    found: Found
+    options: Options
+    covering: tuple[float, float] | None
+    state: str  # of the source and the axis
+    folder: Path  # holds `store` and `spill`
+    ions: bool
+    shapes: bool
+
+
+class Job:
+    def __init__(self, order: Order, layout: Layout) -> None:
+        self.order, self._layout = order, layout
+        self.store = order.folder / "store"
+        self.spill = Spill(layout.engine, order.folder / "spill")
+        engine = layout.engine
+        cells = len(engine.axis) * math.prod(engine.pixels.shape)
+        self._ions = order.ions or cells <= max(_CUBE_CELLS, 10 * int(engine.plan.row_weights.sum()))
+        self.notes = [] if self._ions else [
+            f"images/ions is left out, as its {cells:,} cells are nearly all empty (--ions writes it)"
+        ]  # fmt: skip
+
+    def write_run(self, number: int) -> RunResult:
+        return self.spill.write_run(number)
+
+    def create(self, folder: Folder | None = None, path: str = "") -> Iterator[tuple[str, Region]]:
+        """Write all metadata, and yield the shards that are left to write."""
+        folder = folder or self._tree
+        (self.store / path).mkdir(parents=True, exist_ok=True)
+        # The metadata comes last, so that it holds the warnings that arise from the rest.
+        for name in sorted(folder.names(), key=lambda name: name == "zarr.json"):
+            node, below = folder.child(name), f"{path}/{name}".lstrip("/")
+            if isinstance(node, Array):
+                yield from ((below, region) for region in regions(self._create_array(node, below), node.shape))
+            elif isinstance(node, File):
+                (self.store / below).write_bytes(node.read())
+            elif node:
+                yield from self.create(node, below)
+
+    def write_shard(self, shard: tuple[str, Region]) -> None:
+        path, region = shard
+        array = self._tree.find(path)
+        assert isinstance(array, Array)
+        values = array.read(region)
+        zarr.open_array(self.store / path, mode="r+")[region] = (
+            values.astype(np.dtypes.StringDType()) if array.is_text else values
+        )
+
+    @once
+    def _tree(self) -> Group:
+        spill, tables = self.spill, self._layout.tables
+        if spill.dense:
+            matrix: Folder = tables.dense(len(self._layout.engine.axis), spill.bins)
+        else:
+            matrix = tables.sparse("csc", spill.offsets, spill.indices, spill.data)
+        return self._layout.copy(spill, matrix, self._ions, self.order.shapes, self.notes)
+
+    def _create_array(self, array: Array, path: str) -> tuple[int, ...]:
+        """Returns the shape of what one task writes."""
+        chunks = array.chunk_shape
+        size = min(_SHARD_BYTES, self._layout.engine.budget.capacity // 4)
+        counts = fitted(array.grid, size // (math.prod(chunks) * array.dtype.itemsize))
+        shards = tuple(count * side for count, side in zip(counts, chunks, strict=True))
+        sharded = shards != chunks and not array.is_text
+        zarr.create_array(
+            self.store / path,
+            shape=array.shape,
+            dtype=str if array.is_text else array.dtype,
+            chunks=chunks,
+            shards=shards if sharded else None,
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            dimension_names=array.dimensions,
+            attributes=array.attributes,
+        )
+        return shards if sharded else chunks
+
+
+def state_of(engine: Engine) -> str:
+    return digest(engine.state, engine.plan.windows)
+
+
+_lock = threading.Lock()
+_latest: list[Job] = []
+
+
+def run_on_worker(order: Order, method: str, item: object) -> object:
+    with _lock:
+        if not _latest or _latest[0].order != order:
+            engine = Engine(order.found, order.options, Budget(order.options.memory_bytes), order.covering)
+            if state_of(engine) != order.state:
+                raise SourceError(f"{order.found.path}: a worker does not see the same data as this process")
+            _latest[:] = [Job(order, Layout(engine))]
+        job = _latest[0]
+    with writing(order.folder):
+        return getattr(job, method)(item)

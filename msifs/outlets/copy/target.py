@@ -1,0 +1,76 @@
+"""Where a copy may go, and how it gets there without harm to what was there."""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from msifs.base.errors import OutputError, writing
+from msifs.outlets.fuse import mounts
+
+
+def check(target: Path, source: Path, overwrite: bool) -> None:
+    check_outside(target, source)
+    real = target.resolve()
+    if source.resolve().is_relative_to(real):
+        raise OutputError(f"{target}: holds the source")
+    if any(point.is_relative_to(real) for point in mounts.points()):
+        raise OutputError(f"{target}: holds a mount")
+    if not os.path.lexists(target):
+        return
+    if not any((target / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
+        raise OutputError(f"{target}: exists and is no Zarr store, so it is never overwritten")
+    if not overwrite:
+        raise OutputError(f"{target}: exists; --overwrite replaces it")
+
+
+def check_outside(target: Path, source: Path) -> None:
+    """For anything that msifs writes."""
+    real = target.resolve()
+    if any(real.is_relative_to(point) for point in mounts.points()):
+        raise OutputError(f"{target}: is inside a mount, which is read-only")
+    if real.is_relative_to(source.resolve()):
+        raise OutputError(f"{target}: is inside the source, where msifs never writes")
+
+
+@contextmanager
+def workspace(target: Path) -> Iterator[Path]:
+    """A hidden folder beside the target, so that a rename can finish the work. It is removed afterwards."""
+    prefix = f".{target.name[:100]}.msifs-"
+    with writing(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        for other in target.parent.iterdir():
+            if re.fullmatch(re.escape(prefix) + "[0-9a-f]{8}", other.name):
+                _sweep(other, target)
+        folder = target.parent / (prefix + uuid.uuid4().hex[:8])
+        folder.mkdir()
+        try:
+            with FileLock(folder / "lock"):
+                yield folder
+        finally:
+            _remove(folder, target)
+
+
+def publish(folder: Path, target: Path) -> None:
+    if target.exists():
+        os.rename(target, folder / "replaced")
+    os.rename(folder / "store", target)
+
+
+def _sweep(folder: Path, target: Path) -> None:
+    """Clear what a killed run left. A live run holds its lock."""
+    with suppress(Timeout, OSError):
+        if (folder / "spill").exists() or (folder / "store").exists() or (folder / "replaced").exists():
+            with FileLock(folder / "lock", timeout=0):
+                _remove(folder, target)
+
+
+def _remove(folder: Path, target: Path) -> None:
+    if (folder / "replaced").exists() and not target.exists():  # stopped between the two renames
+        os.rename(folder / "replaced", target)
+    shutil.rmtree(folder, ignore_errors=True)

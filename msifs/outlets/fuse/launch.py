@@ -1,0 +1,52 @@
+"""Start a mount's server, and wait until it is ready. Imports nothing heavy, as the server does the work.
+
+The server is a process of its own: one that read its own mount while holding the GIL would hang for good.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from msifs.base import errors
+
+
+@dataclass(frozen=True)
+class Request:
+    source: str  # absolute
+    mountpoint: str | None
+    options: dict[str, Any]
+    allow_other: bool
+
+
+def start(request: Request, progress: Callable[[dict[str, float]], None] = lambda _: None) -> dict[str, Any]:
+    """Returns a summary of what was mounted."""
+    if sys.platform == "win32":
+        from msifs.outlets.fuse import library
+
+        library.load()  # says what to use instead
+    command = [sys.executable, "-P", "-m", "msifs.outlets.fuse.server", json.dumps(asdict(request))]
+    with tempfile.TemporaryFile() as said:
+        server = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=said, start_new_session=True
+        )
+        threading.Thread(target=server.wait, daemon=True).start()  # leaves no zombie
+        assert server.stdout is not None
+        try:
+            with server.stdout:
+                for message in map(json.loads, server.stdout):
+                    if "ready" in message:
+                        return message["ready"]
+                    if "error" in message:
+                        raise getattr(errors, message["error"])(message["cause"])
+                    progress(message["tasks"])
+        except BaseException:
+            server.terminate()
+            raise
+        said.seek(0)
+        last_words = said.read().decode(errors="replace").strip().rpartition("\n")[2]
+    raise errors.MountError(f"{request.source}: the server ended before it was ready: {last_words or server.wait()}")

@@ -1,0 +1,108 @@
+"""A tree behind the FUSE calls. It knows nothing of spectra.
+
+libfuse calls from its own threads. What may take long runs on another thread while the caller's one watches for a
+signal to the reading process, so that a reader can always be interrupted. A file is made when it is opened.
+"""
+
+import errno
+import itertools
+import os
+import stat
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from msifs.base import limits
+from msifs.tree.nodes import File, Folder, Node
+
+T = TypeVar("T")
+THREADS = 256
+_PATIENCE_S = 0.25
+
+
+class Operations:
+    use_ns = True
+
+    def __init__(
+        self,
+        root: Folder,
+        interrupted: Callable[[], bool],
+        on_ready: Callable[[], None],
+        on_error: Callable[[str, Exception], None],
+    ) -> None:
+        self._root, self._interrupted, self._on_ready, self._on_error = root, interrupted, on_ready, on_error
+        self._pool = ThreadPoolExecutor(2 * THREADS, "msifs-request")
+        self._handles: dict[int, bytes] = {}
+        self._numbers = itertools.count(1)
+        times = dict.fromkeys(("st_atime", "st_mtime", "st_ctime"), time.time_ns())
+        # One link tells `find` that it cannot count subfolders by links.
+        self._common = {"st_uid": os.getuid(), "st_gid": os.getgid(), "st_nlink": 1, **times}
+
+    def init(self, path: str) -> None:
+        self._on_ready()
+
+    def getattr(self, path: str, handle: int | None = None) -> dict[str, int]:
+        def describe(node: Node) -> dict[str, int]:
+            if isinstance(node, Folder):
+                return self._common | {"st_mode": stat.S_IFDIR | 0o555}
+            size = node.size()
+            # With fewer blocks than bytes, cp and tar would take the file for holes.
+            blocks = {"st_blocks": -(-size // 512), "st_blksize": 1 << 20}
+            return self._common | blocks | {"st_mode": stat.S_IFREG | 0o444, "st_size": size}
+
+        return self._with(path, describe)
+
+    def readdir(self, path: str, handle: int) -> list[str]:
+        return self._with(path, lambda node: [".", "..", *node.names()])
+
+    def open(self, path: str, flags: int) -> int:
+        def content(file: File) -> bytes:
+            data = file.read()
+            if len(data) != file.size():  # the kernel would pad it with zeros
+                raise RuntimeError(f"made {len(data):,} bytes in place of {file.size():,}")
+            return data
+
+        if flags & (os.O_WRONLY | os.O_RDWR):
+            raise OSError(errno.EROFS, "read-only")
+        handle = next(self._numbers)
+        self._handles[handle] = self._with(path, content)
+        return handle
+
+    def read(self, path: str, size: int, offset: int, handle: int) -> bytes:
+        return self._handles[handle][offset : offset + size]
+
+    def release(self, path: str, handle: int) -> int:
+        self._handles.pop(handle, None)
+        return 0
+
+    def statfs(self, path: str) -> dict[str, int]:
+        return {"f_bsize": 1 << 20, "f_frsize": 1 << 20, "f_namemax": 255}
+
+    def _with(self, path: str, use: Callable[[Any], T]) -> T:
+        def work() -> T | int:
+            try:
+                node = self._root.find(path)
+                if node is not None:
+                    return use(node)
+                too_long = len(path.rpartition("/")[2]) > limits.QUERY_NAME_LENGTH
+                return errno.ENAMETOOLONG if too_long else errno.ENOENT
+            except Exception as error:  # never ENOENT: Zarr reads a missing chunk as zeros
+                self._on_error(path, error)
+                return errno.EIO
+
+        future = self._pool.submit(work)
+        while not wait([future], _PATIENCE_S).done:
+            if self._interrupted():
+                raise OSError(errno.EINTR, "interrupted")
+        result = future.result()
+        if isinstance(result, int):
+            raise OSError(result, os.strerror(result))
+        return result
+
+
+class Dispatching(Operations):
+    """fusepy calls the object itself, with the operation's name. mfusepy refuses such an object."""
+
+    def __call__(self, name: str, *arguments: Any) -> Any:
+        return getattr(self, name)(*arguments)

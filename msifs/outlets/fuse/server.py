@@ -1,0 +1,219 @@
+"""The process behind a mount. The main thread reports and waits for signals; libfuse's loop runs on another."""
+
+import json
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from msifs.base import activity
+from msifs.base.budget import Budget
+from msifs.base.errors import MountError, MsifsError
+from msifs.base.options import Options
+from msifs.engine.engine import Engine
+from msifs.outlets.fuse import library, mounts
+from msifs.outlets.fuse.launch import Request
+from msifs.outlets.fuse.operations import THREADS, Dispatching, Operations
+from msifs.readers.detect import find_all
+from msifs.tree.layout import Layout
+from msifs.tree.nodes import Folder
+from msifs.tree.study import Study
+
+_FOREVER_S = 10**7  # the tree never changes, so the kernel may keep all of it
+_KEPT_ERRORS = 10
+
+log = logging.getLogger("msifs")
+
+
+class Server:
+    def __init__(self, request: Request, tell: Callable[[dict[str, Any]], None]) -> None:
+        self._request, self._tell = request, tell
+        self._library = library.load()
+        self._errors: OrderedDict[str, str] = OrderedDict()
+        self._lock, self._ready, self._stop = threading.Lock(), threading.Event(), threading.Event()
+        self._reported: dict[str, Any] = {}
+        self._created = False
+
+        options, datasets = Options.of(request.options), find_all(request.source)
+        name = datasets[0].name if len(datasets) == 1 else Path(request.source).name
+        self._point = mounts.normal(request.mountpoint or f"{name}.zarr")
+        self._check_point([found.path for found in datasets])
+        self._budget = Budget(options.memory_bytes)
+        self._summary: dict[str, Any] = {"mountpoint": str(self._point), "source": request.source}
+        self._root: Folder
+        if len(datasets) > 1:
+            self._root = study = Study(datasets, options, self._budget)
+            self._engines: Callable[[], list[Engine]] = lambda: list(study.engines)
+            self._summary["datasets"] = list(study.names())
+        else:
+            engine = Engine(datasets[0], options, self._budget)
+            layout = Layout(engine)
+            self._root, self._engines, description = layout.live, lambda: [engine], engine.description
+            self._summary |= {
+                "source": str(description.path),
+                "metadata": engine.essentials(),
+                "table": layout.table_mode,
+            }
+            self._summary |= {"warnings": description.warnings, "assumptions": description.assumptions}
+
+    def run(self) -> None:
+        """Returns once the mount is gone."""
+        point = self._point
+        try:
+            self._created |= not point.exists()
+            point.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise MountError(f"{point}: cannot be created: {error.strerror}") from None
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # libfuse leaves these to us if we are first
+            signal.signal(number, lambda *_: self._stop.set())
+        loop = threading.Thread(target=self._loop, name="msifs-fuse", daemon=True)
+        try:
+            self._start(loop)
+            self._report()
+            self._tell({"ready": self._summary})
+            while not self._stop.wait(0.5):
+                self._report()
+        finally:
+            if loop.is_alive() and self._ready.is_set():
+                mounts.detach(point, lazily=True)
+            log.info("unmounted %s", point)
+            closer = threading.Thread(target=lambda: [engine.close() for engine in self._engines()], daemon=True)  # type: ignore[func-returns-value]
+            closer.start()
+            closer.join(3)  # lets a half-built index remove itself
+            if point not in mounts.points():
+                mounts.tidy(point, self._created, keep_log=bool(self._errors))
+
+    def _check_point(self, sources: list[Path]) -> None:
+        point = self._point
+        if point in mounts.points():
+            state = mounts.status(point)
+            if state["state"] != "dead":
+                raise MountError(f"{point}: is busy: {state.get('source', 'a dataset')} is mounted there")
+            mounts.unmount(point)
+        if any(point.is_relative_to(source.resolve()) for source in sources):
+            raise MountError(f"{point}: is inside the source, where msifs never writes; name another mount point")
+        try:
+            if os.path.ismount(point):
+                raise MountError(f"{point}: is busy: another filesystem is mounted there")
+            if point.exists() and os.listdir(point):
+                raise MountError(f"{point}: is not empty; name an empty or a new folder")
+        except OSError as error:
+            raise MountError(f"{point}: cannot be a mount point: {error.strerror}") from None
+
+    def _start(self, loop: threading.Thread) -> None:
+        """libfuse prints why it failed, and returns only a number."""
+        with tempfile.TemporaryFile() as said:
+            saved = os.dup(2)
+            os.dup2(said.fileno(), 2)
+            try:
+                loop.start()
+                while not self._ready.wait(0.005) and loop.is_alive():
+                    pass
+            finally:
+                os.dup2(saved, 2)
+                os.close(saved)
+            if not self._ready.is_set():
+                said.seek(0)
+                cause = " ".join(said.read().decode(errors="replace").split()) or "libfuse gave no reason"
+                raise MountError(f"{self._point}: cannot be mounted: {cause}")
+        self._log = mounts.state_file(self._point, ".log")
+        with suppress(OSError):
+            self._log.unlink(missing_ok=True)
+            handler = logging.FileHandler(self._log, errors="backslashreplace")
+            handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+            logging.raiseExceptions = False
+            log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        log.info("mounted %s at %s with libfuse %s", self._request.source, self._point, self._library.version)
+
+    def _loop(self) -> None:
+        fuse = self._library
+        kind = Operations if fuse.module.__name__ == "mfusepy" else Dispatching
+        settings: dict[str, Any] = dict.fromkeys(("entry_timeout", "attr_timeout", "negative_timeout"), _FOREVER_S)
+        settings |= {"ro": True, "kernel_cache": True, "fsname": mounts.NAME, "allow_other": self._request.allow_other}
+        if fuse.version >= 312:  # else ten waiting readers would hold up every listing
+            settings["max_threads"] = THREADS
+        operations = kind(self._root, fuse.interrupted, self._ready.set, self._failed)
+        with suppress(RuntimeError):
+            given = {key: value for key, value in settings.items() if value}
+            fuse.module.FUSE(operations, str(self._point), foreground=True, **given)
+        self._stop.set()
+
+    def _failed(self, path: str, error: Exception) -> None:
+        expected = isinstance(error, MsifsError)
+        cause = str(error) if expected else f"{path}: internal error: {error!r}"
+        with self._lock:
+            if cause not in self._errors:
+                log.error("%s: %s", path, cause, exc_info=None if expected else error)
+            self._errors.pop(cause, None)
+            self._errors[cause] = time.strftime("%Y-%m-%d %H:%M:%S")
+            while len(self._errors) > _KEPT_ERRORS:
+                self._errors.popitem(last=False)
+        self._report()
+
+    def _report(self) -> None:
+        with self._lock:
+            state = {
+                "source": self._summary["source"],
+                "pid": os.getpid(),
+                "started": psutil.Process().create_time(),
+                "created": self._created,
+                "log": str(self._log),
+                "tasks": activity.snapshot(),
+                "memory": {"used": self._budget.used, "capacity": self._budget.capacity},
+                "datasets": [
+                    {
+                        "source": str(engine.description.path),
+                        "spectra_decoded": engine.source.decoded,
+                        "index": engine.ranges.index_state,
+                        "warnings": list(engine.description.warnings),
+                    }
+                    for engine in self._engines()
+                ],
+                "errors": [{"time": when, "cause": cause} for cause, when in self._errors.items()],
+            }
+            if state != self._reported:
+                mounts.report(self._point, state)
+                self._reported = state
+
+
+def main() -> None:
+    """Started by `launch.start`, which reads lines of JSON from standard output until the mount is ready."""
+    request, lock, done = Request(**json.loads(sys.argv[1])), threading.Lock(), threading.Event()
+
+    def tell(message: dict[str, Any]) -> None:
+        with lock:
+            if done.is_set():
+                return
+            with suppress(OSError):
+                os.write(1, json.dumps(message).encode() + b"\n")
+            if "tasks" not in message:
+                done.set()
+                os.chdir("/")
+                for stream in (1, 2):  # whoever waits for the pipes to close would wait as long as the mount lives
+                    os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+
+    def tell_progress() -> None:
+        while not done.wait(0.1):
+            tell({"tasks": activity.snapshot()})
+
+    threading.Thread(target=tell_progress, daemon=True).start()
+    try:
+        Server(request, tell).run()
+    except MsifsError as error:
+        tell({"error": type(error).__name__, "cause": str(error)})
+    os._exit(0)  # threads may still be in a pass that nobody waits for
+
+
+if __name__ == "__main__":
+    main()

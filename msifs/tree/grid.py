@@ -1,0 +1,67 @@
+"""Images on the measured grid: their chunks, and where they lie."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from msifs.engine.engine import Engine
+from msifs.tree.arrays import CHUNK_BYTES, Array, Keeper, Region, fitted
+from msifs.tree.elements import Raster, Transforms
+
+_WHOLE_PLANE_BYTES = 4 * CHUNK_BYTES  # a larger plane is cut into strips
+
+
+class Grid:
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._pixels = engine, engine.pixels
+        size, corner = engine.plan.pixel_size, engine.description.corner
+        self.unit = "micrometer" if size else "unit"
+        dx, dy = size or (1.0, 1.0)
+        self.scale = np.array([engine.options.z_spacing or 1.0, dy, dx][-len(self._pixels.shape) :])
+        x, y = np.multiply(self._pixels.origin, (dx, dy)) + (corner if corner and not engine.options.pixel_size else 0)
+        self.to_global = np.diag([*self.scale, 1.0])
+        self.to_source = self.to_global.copy()
+        self.to_source[-3:-1, -1] = y, x
+
+    @property
+    def transforms(self) -> Transforms:
+        return {"global": self.to_global, "source": self.to_source}
+
+    def flat_transforms(self, to_grid: np.ndarray) -> Transforms:
+        """For something in the plane, from its matrix to the grid's (y, x)."""
+        return {system: matrix[-3:, -3:] @ to_grid for system, matrix in self.transforms.items()}
+
+    def image(
+        self,
+        name: str,
+        count: int,
+        labels: Callable[[], list[str]],
+        values: Callable[[int, int], np.ndarray],
+        channel_type: str = "mz",
+        keeper: Keeper | None = None,
+    ) -> Raster:
+        """`values(first, last)` gives `[channel, row]`. The type `mz` makes viewers show a slider, not layers."""
+        pixels, dtype = self._pixels, self._engine.dtype
+
+        def read(region: Region) -> np.ndarray:
+            return pixels.image(values(region[0].start, region[0].stop), region[1:])
+
+        shape, plane = (count, *pixels.shape), math.prod(pixels.shape) * dtype.itemsize
+        chunks = fitted(shape, max(CHUNK_BYTES, min(plane, _WHOLE_PLANE_BYTES)) // dtype.itemsize)
+        array = Array(shape, dtype, read, chunks, ("c", *pixels.dimensions), keeper=keeper)
+        return Raster(name, [array], self.transforms, labels, channel_type, self.unit)
+
+    def labels(self, name: str, values: Callable[[], np.ndarray]) -> Raster:
+        pixels = self._pixels
+
+        def read(region: Region) -> np.ndarray:
+            return pixels.image(values().astype(np.int32), region)
+
+        array = Array(pixels.shape, np.dtype(np.int32), read, dimensions=pixels.dimensions)
+        return Raster(name, [array], self.transforms, unit=self.unit)
+
+    def centres(self) -> np.ndarray:
+        """(x, y) or (x, y, z) of each row, in the system `global`."""
+        pixels = self._pixels
+        return (np.column_stack([pixels.x, pixels.y, pixels.z][: len(self.scale)]) + 0.5) * self.scale[::-1]

@@ -1,0 +1,165 @@
+"""Where everything is in a store, for a mount and for a copy. docs/layout.md describes it."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from msifs.base.budget import once
+from msifs.base.version import __version__
+from msifs.engine.engine import Engine
+from msifs.engine.mobility import HeatMap
+from msifs.engine.source import BLOCK_POINTS
+from msifs.tree.arrays import CHUNK_BYTES, Array, Keeper, Region, fitted
+from msifs.tree.elements import Raster, Shapes
+from msifs.tree.grid import Grid
+from msifs.tree.nodes import Entry, Group
+from msifs.tree.query import Query
+from msifs.tree.slide import slide_elements
+from msifs.tree.tables import Tables, window_labels
+
+LAYOUT_VERSION = 1
+_FLOAT64 = np.dtype(np.float64)
+
+
+class Values(Protocol):
+    """What takes a pass. The engine makes it on demand; a copy has it from its own single pass."""
+
+    def bins(self, first: int, last: int) -> np.ndarray: ...
+    def peaks(self, first: int, last: int) -> np.ndarray: ...
+    def tic(self) -> np.ndarray: ...
+    def mean(self) -> np.ndarray: ...
+
+
+class Layout:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.grid = Grid(engine)
+        self.tables = Tables(engine, self.grid)
+        self._photos, self._shapes = slide_elements(engine, self.grid)
+
+    @once
+    def table_mode(self) -> str:
+        mode = self.engine.options.table
+        return mode if mode != "auto" else "full" if self.engine.plan.is_cheap else "none"
+
+    @once
+    def live(self) -> Group:
+        """The tree of a mount."""
+        engine, tables = self.engine, self.tables
+        matrix = tables.sparse(
+            "csr",
+            engine.row_offsets,
+            lambda start, stop: engine.table_values(start, stop)[0],
+            lambda start, stop: engine.table_values(start, stop)[1],
+        )
+        full = tables.of_bins(matrix)
+
+        def table() -> Group:
+            if self.table_mode == "peaks":
+                return tables.of_peaks(engine.peaks)
+            return full if self.table_mode == "full" else tables.of_bins(None)
+
+        ions = self._ions(engine, Keeper(engine.budget, lambda: engine.ranges.quick))
+        extra = {"anndata": full, "query": Query(engine, self.grid)}
+        return self._root(engine, ions, {"spectra": table}, {"spectra": self._spectra}, {}, extra, [])
+
+    def copy(self, values: Values, matrix: Entry, ions: bool, shapes: bool, notes: list[str]) -> Group:
+        """The tree that `materialize` writes."""
+        tables = {"spectra": self.tables.of_bins(matrix)}
+        if self.engine.options.table == "peaks":
+            tables["peaks"] = self.tables.of_peaks(values.peaks)
+        squares = {"pixel_shapes": Shapes(self._squares, self.grid.flat_transforms(np.eye(3)), self.grid.unit)}
+        cube = self._ions(values, None) if ions else None
+        return self._root(values, cube, tables, {}, squares if shapes else {}, {}, notes)
+
+    def report(self) -> dict[str, Any]:
+        """The root's attribute `msifs`."""
+        engine, description = self.engine, self.engine.description
+        metadata = engine.essentials() | description.metadata()
+        return {
+            "layout_version": LAYOUT_VERSION,
+            "msifs_version": __version__,
+            "source": str(description.path),
+            "options": engine.options.given(),
+            "metadata": metadata,
+            "warnings": list(description.warnings),
+            "assumptions": list(description.assumptions),
+        }
+
+    def _root(
+        self,
+        values: Values,
+        ions: Raster | None,
+        tables: Mapping[str, Entry],
+        arrays: Mapping[str, Entry],
+        shapes: Mapping[str, Entry],
+        extra: Mapping[str, Entry],
+        notes: list[str],
+    ) -> Group:
+        engine, grid = self.engine, self.grid
+        pixels, region = engine.pixels, engine.description.region
+
+        def peaks() -> Raster | None:
+            windows = engine.plan.windows
+            return grid.image("peaks", len(windows), lambda: window_labels(windows), values.peaks) if windows else None
+
+        def attributes() -> dict[str, Any]:
+            report = self.report()
+            report["assumptions"] += notes
+            return {"spatialdata_attrs": {"version": "0.2"}, "msifs": report}
+
+        tic = grid.image("tic", 1, lambda: ["TIC"], lambda *_: values.tic()[None], "channel")
+        labels = {"pixels": grid.labels("pixels", lambda: np.arange(1, len(pixels) + 1))}
+        if region is not None and np.ptp(region):
+            labels["regions"] = grid.labels("regions", lambda: pixels.of_rows(region) + 1)
+        spectrum = {
+            "mz": Array.of(engine.axis.centres, dimensions=("mz",)),
+            "mean_spectrum": Array((len(engine.axis),), _FLOAT64, lambda at: values.mean()[at], dimensions=("mz",)),
+        }
+        entries = {
+            "images": Group({"ions": ions, "peaks": peaks, "tic": tic, **self._photos}),
+            "labels": Group(labels, lambda: {"ome": {"labels": list(labels)}}),
+            "shapes": Group({**self._shapes, **shapes}) if self._shapes or shapes else None,
+            "tables": Group(tables),
+            "arrays": Group({**spectrum, **arrays, **self._heat_map()}),
+        }
+        return Group({**entries, **extra}, attributes)
+
+    def _ions(self, values: Values, keeper: Keeper | None) -> Raster:
+        axis = self.engine.axis
+        return self.grid.image("ions", len(axis), lambda: axis.labels, values.bins, keeper=keeper)
+
+    def _spectra(self) -> Array:
+        engine, pixels = self.engine, self.engine.pixels
+
+        def read(region: Region) -> np.ndarray:
+            rows, places = pixels.within(region[:-1])
+            out = np.zeros([side.stop - side.start for side in region], engine.dtype)
+            out.reshape(-1, out.shape[-1])[places] = engine.spectra(rows)[:, region[-1]]
+            return out
+
+        by_size = CHUNK_BYTES // 4 // (len(engine.axis) * engine.dtype.itemsize)
+        by_work = BLOCK_POINTS // 4 * len(pixels) // max(1, engine.source.points)
+        chunks = (*fitted(pixels.shape, min(by_size, by_work, pixels.shape[-1])), len(engine.axis))
+        shape, dimensions = (*pixels.shape, len(engine.axis)), (*pixels.dimensions, "mz")
+        return Array(shape, engine.dtype, read, chunks, dimensions, keeper=Keeper(engine.budget, lambda: True))
+
+    def _heat_map(self) -> dict[str, Array]:
+        if not self.engine.description.has_mobility:
+            return {}
+        heat = HeatMap(self.engine.source, self.engine.axis)
+        axes = "mobility", "mobility_mz"
+        return {
+            "mobility_heatmap": Array(heat.shape, _FLOAT64, lambda at: heat.values[at], dimensions=axes),
+            "mobility": Array(heat.shape[:1], _FLOAT64, lambda at: heat.mobility.centres[at], dimensions=axes[:1]),
+            "mobility_mz": Array.of(heat.mz.centres, dimensions=axes[1:]),
+        }
+
+    def _squares(self) -> dict[str, Any]:
+        import shapely
+
+        pixels = self.engine.pixels
+        squares = shapely.box(pixels.x, pixels.y, pixels.x + 1, pixels.y + 1)
+        plane = {"plane": pixels.z} if len(pixels.shape) == 3 else {}
+        return {"index": np.arange(1, len(pixels) + 1), "geometry": squares, **plane}

@@ -1,0 +1,84 @@
+"""The folder `query`, where any window or pixel is a file as soon as it is asked for."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from msifs.base import limits
+from msifs.base.errors import OptionError
+from msifs.engine.engine import Engine
+from msifs.resample.windows import Window
+from msifs.tree import pictures
+from msifs.tree.grid import Grid
+from msifs.tree.nodes import File, Group, Node
+
+README = """\
+Files in this folder are not listed. They exist when you ask for them by name.
+
+Ion images: MZ+-TOLERANCE, then ppm or Da, then the format.
+
+    885.5499+-10ppm.tif     OME-TIFF with the values and the pixel size, for Fiji and QuPath
+    885.5499+-0.01Da.png    in colour, clipped at the 99th percentile, unmeasured pixels transparent
+    885.5499+-10ppm.zarr    an OME-Zarr image with the values in s0
+    885.5499.tif            with the dataset's default tolerance (see --ppm)
+
+An image is the sum of the measured points in the window, both ends included. Bins play no part.
+
+Spectra: a measured pixel's points, not binned. x, y and z count from 0 in the cropped image.
+
+    x12_y7.csv
+    x12_y7_z3.csv           in a dataset with several planes
+"""
+_NUMBER = r"\d+(?:\.\d+)?"
+_IMAGE = re.compile(rf"({_NUMBER})(?:(?:\+-|±)({_NUMBER})(ppm|da))?\.(zarr|png|(?:ome\.)?tiff?)", re.I | re.A)
+_SPECTRUM = re.compile(r"x(\d{1,9})_y(\d{1,9})(?:_z(\d{1,9}))?\.csv", re.I | re.A)
+
+
+class Query(Group):
+    def __init__(self, engine: Engine, grid: Grid) -> None:
+        super().__init__({"README.txt": File.of(README.encode)})
+        self._engine, self._grid = engine, grid
+
+    def child(self, name: str) -> Node | None:
+        if len(name) > limits.QUERY_NAME_LENGTH:
+            return None
+        try:
+            if match := _IMAGE.fullmatch(name):
+                return self._image(*match.groups())
+            if match := _SPECTRUM.fullmatch(name):
+                return self._spectrum(int(match[1]), int(match[2]), int(match[3]) if match[3] else None)
+        except OptionError:
+            return None
+        return super().child(name)
+
+    def _image(self, mz: str, tolerance: str | None, unit: str | None, kind: str) -> Node:
+        engine, amount = self._engine, float(tolerance) if tolerance else self._engine.plan.ppm
+        in_da = (unit or "").lower() == "da"
+        window = Window.around(float(mz), None if in_da else amount, amount if in_da else None)
+        label, kind = window_name(window), kind.lower()
+
+        def values(*_: int) -> np.ndarray:
+            return self._kept(window, lambda: engine.windows([window]), lambda found: found.nbytes)
+
+        if kind == "zarr":
+            return self._grid.image(label, 1, lambda: [label], values, "channel")
+        encode = pictures.ENCODERS[kind]
+
+        def size() -> int:  # without a pass: the kernel lets nobody else into a folder while it looks up a name
+            blank = np.zeros(len(engine.pixels), engine.dtype)
+            return self._kept((window, encode), lambda: len(encode(engine, blank, label)), lambda _: 0)
+
+        return File(lambda: encode(engine, values()[0], label), size)
+
+    def _spectrum(self, x: int, y: int, z: int | None) -> File:
+        row = self._engine.pixels.row_at(x, y, z)
+        return File.of(lambda: self._kept(row, lambda: pictures.spectrum_csv(*self._engine.spectrum(row)), len))
+
+    def _kept(self, key: object, make: Callable[[], Any], size: Callable[[Any], int]) -> Any:
+        return self._engine.budget.cached((self, key), make, size)
+
+
+def window_name(window: Window) -> str:
+    return f"{window.mz:.10g}+-{window.tolerance:.6g}Da"

@@ -1,0 +1,59 @@
+"""Several datasets side by side, each opened when it is first entered."""
+
+import os
+import weakref
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+from msifs.base.budget import Budget
+from msifs.base.errors import SourceError
+from msifs.base.options import Options
+from msifs.base.text import folded
+from msifs.engine.engine import Engine
+from msifs.readers.detect import Found
+from msifs.tree.layout import Layout
+from msifs.tree.nodes import File, Folder, Later
+
+
+class Study(Folder):
+    """An opened dataset counts against the budget like any result, and is opened again after it was dropped."""
+
+    def __init__(self, datasets: list[Found], options: Options, budget: Budget) -> None:
+        self._options, self._budget = options, budget
+        self.engines: weakref.WeakSet[Engine] = weakref.WeakSet()
+        self._first_seen: dict[Found, tuple[str, bytes]] = {}
+        names = store_names(datasets)
+        super().__init__({name: Later(partial(self._tree, found)) for name, found in zip(names, datasets, strict=True)})
+
+    def _tree(self, found: Found) -> Folder:
+        return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[1])[0]
+
+    def _open(self, found: Found) -> tuple[Folder, int]:
+        engine = Engine(found, self._options, self._budget)
+        root = Layout(engine).live
+        entries = {name: root.child(name) for name in root.names()}
+        assert isinstance(entries["zarr.json"], File)
+        # The kernel may still hold parts of the tree as it was.
+        known, metadata = self._first_seen.setdefault(found, (engine.state, entries["zarr.json"].read()))
+        if known != engine.state:
+            raise SourceError(f"{found.path}: has changed since it was first opened; mount the study again")
+        self.engines.add(engine)
+        size = 120 * len(engine.axis) + 300 * len(engine.description.x) + engine.source.points // 3
+        return Folder(entries | {"zarr.json": File.of(lambda: metadata)}), min(size, self._budget.capacity // 5)
+
+
+def store_names(datasets: list[Found]) -> list[str]:
+    """`<name>.zarr`. Datasets of one name also get their folders, then their extension, then a number."""
+    top = Path(os.path.commonpath([found.path.parent for found in datasets]))
+    folders = ["".join(f"{part}_" for part in found.path.parent.relative_to(top).parts) for found in datasets]
+    names = [found.name for found in datasets]
+    longer = (
+        [folder + found.name for folder, found in zip(folders, datasets, strict=True)],
+        [folder + found.path.name for folder, found in zip(folders, datasets, strict=True)],
+        [f"{number}_{found.path.name}" for number, found in enumerate(datasets, 1)],
+    )
+    for others in longer:
+        counts = Counter(map(folded, names))
+        names = [name if counts[folded(name)] == 1 else other for name, other in zip(names, others, strict=True)]
+    return [f"{name}.zarr" for name in (names if len(set(names)) == len(names) else longer[-1])]
