@@ -151,7 +151,8 @@ class Dataset:
         from msifs.outlets.fuse import launch, mounts
 
         self._engine.source.check()
-        request = launch.Request(str(self._path), path and os.fspath(path), self._engine.options.given(), allow_other)
+        wanted = None if path is None else os.fspath(path)
+        request = launch.Request(str(self._path), wanted, self._engine.options.given(), allow_other)
         point = Path(launch.start(request)["mountpoint"])
         try:
             yield point

@@ -26,6 +26,7 @@ _as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def _dataset_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(fields(Options)):
         name, kind = flag(option.name), option.metadata["kind"]
+        settings: dict[str, Any]
         if kind is bool:
             name, settings = f"{name}/--no-{name[2:]}" if option.default else name, {"is_flag": True}
         elif kind == "range":

@@ -42,7 +42,7 @@ def _draw(point: Path, picture: Path) -> None:
     peaks, table = data["peaks"], data["spectra"]
     masses, outside = peaks.c.to_numpy().astype(float), data["pixels"].to_numpy() == 0
     figure = Figure((12, 5), layout="constrained")
-    panels = figure.subplot_mosaic([list(_SHOWN), ["spectrum"] * len(_SHOWN)])
+    panels: dict = figure.subplot_mosaic([list(_SHOWN), ["spectrum"] * len(_SHOWN)])
     for name, mz, _ in tissue.LIPIDS:
         if name in _SHOWN:
             image = peaks[np.abs(masses - mz).argmin()].to_numpy()

@@ -96,7 +96,7 @@ def events(
     if (frames is not None or isolation) and pixels is None and not source.options.ms_level:
         wanted = source.selected_at_any_level
     if pixels is not None:
-        rows = np.array([grid.row_at(*(*pixel, None)[:3]) for pixel in pixels], np.int64)
+        rows = np.array([grid.row_at(*pixel) for pixel in pixels], np.int64)
         wanted = wanted & np.isin(np.arange(len(wanted)), grid.members(rows)[0])
     if frames is not None:
         numbers = description.columns()["frame"]

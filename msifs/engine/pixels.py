@@ -55,7 +55,7 @@ class Pixels:
         counts = self.starts[1:][rows] - starts
         return self.spectra[ranges(starts, counts)], offsets_of(counts)
 
-    def row_at(self, x: int, y: int, z: int | None) -> int:
+    def row_at(self, x: int, y: int, z: int | None = None) -> int:
         if z is None and len(self.shape) == 3:
             raise OptionError(f"the dataset has {self.shape[0]} planes, so z is needed")
         place, grid = (z or 0, y, x), (1, *self.shape)[-3:]

@@ -138,7 +138,7 @@ class Ranges:
             return parts
         band = source.budget.get((self, "band"))
         if band and band.low <= max(low, 0) and high <= band.high:
-            return [partial(tuple, block) for block in band.blocks]  # type: ignore[misc]
+            return [partial(tuple, block) for block in band.blocks]
         if self._shared is not None:
             first, last = np.searchsorted(self._shared, low), np.searchsorted(self._shared, high, "right")
             return self._slices(np.full(len(source.pixels), last - first), lambda rows: (first, last))

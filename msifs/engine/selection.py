@@ -85,7 +85,7 @@ def _in_region(description: Description, wanted: str | int) -> np.ndarray:
         raise OptionError(f"{description.path}: has {'several' if found else 'no'} regions {text!r}; it has {listed}")
     if by_number and found != by_number:
         description.warnings.append(f"--region {text} was taken as the name of region {found[0]}, not as a number")
-    return description.region == found[0]
+    return np.asarray(description.region == found[0])
 
 
 def _at_level(description: Description, options: Options, keep: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ class Source:
         """Ascending bounds from 0 to infinity that part the sample into up to `count` cells of equal size."""
         mz = self.sample().batch.mz
         mz = np.sort(mz[:: 1 + len(mz) // 500_000])
-        inner = mz[np.arange(1, count) * len(mz) // count] if len(mz) else []
+        inner = mz[np.arange(1, count) * len(mz) // count] if len(mz) else mz
         return np.unique([0.0, *inner, np.inf])
 
     def _undecodable(self) -> dict[int, str]:

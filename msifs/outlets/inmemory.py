@@ -46,7 +46,7 @@ def _raster(node: Raster, arrays: list[Any]) -> Any:
     for number, level in enumerate(levels):
         coordinates = {"c": node.channels()}
         for axis, size, full in zip("yx", level.shape[1:], levels[0].shape[1:], strict=True):
-            coordinates[axis] = [(at + 0.5) * full / size for at in range(size)]  # type: ignore[misc]
+            coordinates[axis] = [(at + 0.5) * full / size for at in range(size)]
         scales[f"scale{number}"] = xarray.Dataset({"image": xarray.DataArray(level, coordinates, node.dimensions)})
     pyramid = xarray.DataTree.from_dict(scales)
     transformations.set_transformation(pyramid, arguments["transformations"], set_all=True)

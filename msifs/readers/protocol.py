@@ -28,7 +28,11 @@ class Batch:
         """A batch from the number of points in each spectrum, and flat arrays of any numeric type."""
         offsets = offsets_of(counts)
         with np.errstate(invalid="ignore"):  # a signalling NaN is data like any other
-            arrays = [np.require(array, np.float64, "CAW") for array in (mz, intensity, mobility) if array is not None]
+            arrays = [
+                np.require(array, np.float64, ["C", "A", "W"])
+                for array in (mz, intensity, mobility)
+                if array is not None
+            ]
         if any(array.shape != (offsets[-1],) for array in arrays):
             raise ValueError(f"a batch of {offsets[-1]} points got arrays of {[len(array) for array in arrays]}")
         return cls(offsets, *arrays)

@@ -88,7 +88,7 @@ def _shifts(regions: list) -> list[np.ndarray]:
     def fits(shift: np.ndarray, step: int) -> bool:
         return all(shapely.contains_xy(polygon, spots[::step] - shift).all() for polygon, spots in regions)
 
-    found = []
+    found: list[np.ndarray] = []
     for shift in map(np.array, product(*(np.arange(a, b + 1) for a, b in zip(low, high, strict=True)))):
         if len(found) < 2 and fits(shift, 97) and fits(shift, 1):
             found.append(shift)

@@ -82,7 +82,7 @@ def _below(mz: np.ndarray, start: int, stop: int, bound: float) -> int:
 def _locate(m: float, edges: np.ndarray, guide: np.ndarray, scale: float) -> int:
     """The bin of an m/z on the axis. The guide only shortens the search: the edges decide."""
     cell = int(min((m - edges[0]) * scale, len(guide) - 2))
-    found, most = np.int64(guide[cell]), np.int64(guide[cell + 1])
+    found, most = int(guide[cell]), int(guide[cell + 1])
     if most - found > 8:
         found = max(found, _below(edges, found, most, m) - 1)
     while found < len(edges) - 2 and edges[found + 1] <= m:

@@ -32,7 +32,7 @@ class Array(Folder):
 
     @classmethod
     def of(cls, values: Any, **rest: Any) -> "Array":
-        array = np.asarray(values, object if isinstance(values, str | list) else None)
+        array: Any = np.asarray(values, object if isinstance(values, str | list) else None)
         return cls(array.shape, array.dtype, lambda region: array[(*region, ...)], **rest)
 
     @property

@@ -76,7 +76,7 @@ class Layout:
     def report(self) -> dict[str, Any]:
         """The root's attribute `msifs`."""
         engine, description = self.engine, self.engine.description
-        metadata = engine.essentials() | description.metadata()
+        metadata = engine.essentials() | {"ppm": engine.plan.ppm} | description.metadata()
         return {
             "layout_version": LAYOUT_VERSION,
             "msifs_version": __version__,

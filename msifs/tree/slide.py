@@ -20,8 +20,8 @@ _TILE = 1024
 
 def slide_elements(engine: Engine, grid: Grid) -> tuple[dict[str, Raster], dict[str, Shapes]]:
     """What cannot be aligned or read is named in the description's warnings."""
-    description, images, shapes = engine.description, {}, {}
-    slide = description.slide
+    description, slide = engine.description, engine.description.slide
+    images: dict[str, Raster] = {}
     if slide is None or description.region is None:
         return {}, {}
     own = _name(slide.photo) if slide.photo else "optical"
@@ -57,9 +57,7 @@ def slide_elements(engine: Engine, grid: Grid) -> tuple[dict[str, Raster], dict[
         polygons = [shapely.Polygon(area.outline) for area in areas.values()]
         return {"index": [n + 1 for n in areas], "geometry": polygons, "name": [area.name for area in areas.values()]}
 
-    if areas:
-        shapes["areas"] = Shapes(outlines, transforms, unit)
-    return images, shapes
+    return images, {"areas": Shapes(outlines, transforms, unit)} if areas else {}
 
 
 def _name(path: Path) -> str:

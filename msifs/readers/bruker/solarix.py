@@ -60,7 +60,7 @@ class SolarixReader:
             ids, polarity, level = database.numbers("AcquisitionKeys", "Id", "Polarity", "MsLevel")
             row = places(ids, key)
             # The last entry answers for spectra that name no key.
-            description.ms_level = np.maximum(whole(np.append(level, 1)[row]), description.ms_level)
+            description.ms_level = np.maximum(whole(np.append(level, 1)[row]), np.where(parent > 0, 2, 1))
             description.polarity = np.select([np.append(polarity, np.nan)[row] == n for n in (0, 1)], [1, -1], 0)
         mis.attach(description, folder.stem, folder.parent, folder)
         spots.settle_pitch(description, None)

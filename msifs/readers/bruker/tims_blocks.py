@@ -70,7 +70,7 @@ def _unpack_deltas(words: np.ndarray, scans: int, out: np.ndarray) -> bool:
         stop = point + np.int64(words[scan + 1]) // 2 if scan + 1 < scans else peaks
         if stop > peaks:
             return False
-        index = -1
+        index = np.int64(-1)
         while point < stop:
             index += np.int64(words[scans + 2 * point])
             out[0, point], out[1, point], out[2, point] = scan, index, words[scans + 2 * point + 1]
@@ -87,7 +87,7 @@ def _unpack_lzf(block: np.ndarray, bounds: np.ndarray, scratch: np.ndarray, out:
         size = _inflate_lzf(block[bounds[scan] : bounds[scan + 1]], scratch)
         if size < 0 or size % 4:
             return False
-        cursor = 0
+        cursor = np.int64(0)
         for value in scratch[:size].view(np.int32):
             if value > 0:
                 if point == out.shape[1]:

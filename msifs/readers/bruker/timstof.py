@@ -139,7 +139,7 @@ class TdfReader:
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         frames = list(self._frames(spectra, isolation))
         counts = np.array([len(frame[1]) for frame in frames], np.int64)
-        scan, index = (joined([frame[column] for frame in frames], np.int64) for column in (1, 2))
+        scan, index = joined([frame[1] for frame in frames], np.int64), joined([frame[2] for frame in frames], np.int64)
         return counts, {
             "scan": scan,
             "index": index,

@@ -38,7 +38,7 @@ def table(rows: Sequence[Sequence[float]]) -> np.ndarray:
 def to_mz(index: np.ndarray, offsets: np.ndarray, calibrations: np.ndarray) -> np.ndarray:
     """Spectrum i has the indices `offsets[i]:offsets[i + 1]` and row i. NaN before the time of mass zero."""
     mz = np.empty(len(index))
-    _to_mz(np.require(index, np.float64, "CAW"), offsets, calibrations, mz)
+    _to_mz(np.require(index, np.float64, ["C", "A", "W"]), offsets, calibrations, mz)
     return mz
 
 
