@@ -1,6 +1,5 @@
 """Positional reads of a source file, from any thread, that fail when the file is no longer what was opened."""
 
-import ctypes
 import mmap
 import os
 import stat
@@ -15,16 +14,10 @@ import numpy as np
 from msifs.base.budget import once
 from msifs.base.errors import SourceError, reading
 
-_VECTORS = 1024  # the most that one system call takes
-_GAP_BYTES = 1 << 16  # reading through a gap this small is cheaper than another call
-_SMALL_BYTES = 2048
-
-_libc = None
-if sys.platform == "linux" and sys.maxsize > 2**32:
-    _libc = ctypes.CDLL(None)
-    for _call in (_libc.preadv, _libc.pwritev):
-        _call.argtypes = [ctypes.c_int, ctypes.c_size_t, ctypes.c_int, ctypes.c_int64]
-        _call.restype = ctypes.c_ssize_t
+_GAP_BYTES = 1 << 14  # reading through a gap this small is cheaper than another call
+_SMALL_BYTES = 512
+_FEW_RANGES = 16
+_CAN_SCATTER = sys.platform == "linux" and sys.maxsize > 2**32
 
 
 class Identity:
@@ -55,8 +48,9 @@ def _stamp(path: Path) -> tuple[int, int, int]:
 class PositionalFile:
     """Closes when the last reference goes, so that no thread ever reads from a descriptor that was reused."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, map_limit: int = 0) -> None:
+        """A file up to `map_limit` bytes may be mapped. That is faster, but its pages then count as resident."""
+        self.path, self._map_limit = path, map_limit
         with reading(path):
             self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
         weakref.finalize(self, os.close, self._descriptor)
@@ -84,10 +78,9 @@ class PositionalFile:
             raise self._short(int((offsets + lengths).max()))
         places = np.cumsum(lengths) - lengths
         out = np.empty(lengths.sum(), np.uint8)
-        scattered = len(offsets) > 64 and len(out) < _SMALL_BYTES * len(offsets)
-        scattered = scattered and np.ptp(offsets) > 8 * len(out)
-        copy = self._copy_mapped if scattered else self._read_vectored
-        if _libc is None or not copy(offsets, lengths, places, out):
+        sparse = len(out) < _SMALL_BYTES * len(offsets) and np.ptp(offsets) > 8 * len(out)
+        copy = self._copy_mapped if sparse and self.size <= self._map_limit else self._read_vectored
+        if not (_CAN_SCATTER and len(offsets) > _FEW_RANGES and copy(offsets, lengths, places, out)):
             # Slow, but it works everywhere and names what went wrong.
             for offset, length, place in zip(offsets.tolist(), lengths.tolist(), places.tolist(), strict=True):
                 out[place : place + length] = np.frombuffer(self.read(offset, length), np.uint8)
@@ -102,7 +95,8 @@ class PositionalFile:
 
     def _read_vectored(self, offsets: np.ndarray, lengths: np.ndarray, places: np.ndarray, out: np.ndarray) -> bool:
         """Read neighbouring ranges in one call each, with the gaps between them going to a scratch buffer."""
-        assert _libc is not None
+        from msifs.base import scattered
+
         order = np.argsort(offsets, kind="stable")
         offsets, lengths, places = offsets[order], lengths[order], places[order]
         ends = offsets + lengths
@@ -110,37 +104,26 @@ class PositionalFile:
         scratch = np.empty(_GAP_BYTES, np.uint8)
         vectors = np.column_stack([out.ctypes.data + places, lengths, np.full_like(gaps, scratch.ctypes.data), gaps])
         breaks = (gaps < 0) | (gaps > _GAP_BYTES)
-        breaks[_VECTORS // 2 - 1 :: _VECTORS // 2] = True
-        first, address = 0, vectors.ctypes.data
-        for last in np.flatnonzero(breaks).tolist():
-            start = int(offsets[first])
-            if (
-                _libc.preadv(self._descriptor, address + 32 * first, 2 * (last - first) + 1, start)
-                != ends[last] - start
-            ):
-                return False
-            first = last + 1
-        return True
+        breaks[scattered.MOST_VECTORS // 2 - 1 :: scattered.MOST_VECTORS // 2] = True
+        last = np.flatnonzero(breaks)
+        first = np.append(0, last[:-1] + 1)
+        calls = vectors.ctypes.data + 32 * first, 2 * (last - first) + 1, offsets[first], ends[last] - offsets[first]
+        return scattered.read_calls(self._descriptor, np.column_stack(calls))
 
     def _copy_mapped(self, offsets: np.ndarray, lengths: np.ndarray, places: np.ndarray, out: np.ndarray) -> bool:
         """Have the kernel copy small ranges out of a memory map.
 
-        That is four times faster than a read for each. This process never touches the map itself, so a file that
-        was cut short gives an error code and not SIGBUS.
+        This process never touches the map itself, so a file that was cut short gives an error code and not SIGBUS.
         """
-        assert _libc is not None
+        from msifs.base import scattered
+
         try:
             vectors = np.column_stack([self._map.ctypes.data + offsets, lengths])
             sink = os.memfd_create("msifs")
         except (OSError, ValueError, AttributeError):
             return False
         try:
-            bounds, address = [*places[::_VECTORS].tolist(), len(out)], vectors.ctypes.data
-            for step, first in enumerate(range(0, len(vectors), _VECTORS)):
-                count = min(_VECTORS, len(vectors) - first)
-                if _libc.pwritev(sink, address + 16 * first, count, bounds[step]) != bounds[step + 1] - bounds[step]:
-                    return False
-            return os.preadv(sink, [out.data], 0) == len(out)
+            return scattered.write_vectors(sink, vectors) and os.preadv(sink, [out.data], 0) == len(out)
         finally:
             os.close(sink)
 

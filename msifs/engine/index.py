@@ -88,7 +88,8 @@ def build(source: Source, survey: Survey, go_on: Callable[[], bool]) -> str:
     """Write the index, and say what came of it. `go_on` is asked between reads, and may take its time."""
     from filelock import FileLock, Timeout
 
-    entry, record = source.cache, _record(bool(survey.single))
+    single = bool(survey.totals[:, 3].all())
+    entry, record = source.cache, _record(single)
     size = int(survey.totals[:, 2].sum()) * record.itemsize
     partial = entry.path / "index.partial"
     try:
@@ -106,7 +107,7 @@ def build(source: Source, survey: Survey, go_on: Callable[[], bool]) -> str:
                     table = _write(source, record, file.write, go_on)
                 if table is None:
                     return "stopped"
-                if not entry.save("index", table | {"single": survey.single}):
+                if not entry.save("index", table | {"single": np.array(single)}):
                     return "no room in the cache folder"
                 os.replace(partial, entry.path / _FILE)
                 return "ready"

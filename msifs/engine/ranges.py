@@ -1,6 +1,6 @@
 """The points of an m/z range in every pixel, by the cheapest way that is open.
 
-In order: from memory, by reading a slice of each spectrum, from the index, or by a pass. All give the same points.
+In order: from the index, from memory, by reading a slice of each spectrum, or by a pass. All give the same points.
 """
 
 import logging
@@ -24,6 +24,7 @@ from msifs.resample.clean import Cleaned, crop
 
 Part = Callable[[], tuple[slice, Batch]]
 _BAND_BYTES = 64 * 10**6
+_MOST_BISECTED = 250_000  # spectra; with more, a read in each is too slow for a slider
 _one_builder = threading.Lock()  # the datasets of a study take turns
 
 log = logging.getLogger("msifs")
@@ -134,7 +135,7 @@ class Ranges:
 
     def _parts(self, low: float, high: float) -> list[Part] | None:
         source = self._source
-        if source.options.index == "always" and (parts := self._from_index(low, high)):
+        if self._wants_index and (parts := self._from_index(low, high)):
             return parts
         band = source.budget.get((self, "band"))
         if band and band.low <= max(low, 0) and high <= band.high:
@@ -146,7 +147,7 @@ class Ranges:
         if survey and len(survey.bounds):
             start, stop = survey.ranks[list(index.cell_range(survey.bounds, low, high))]
             return self._slices(stop - start, lambda rows: (start[rows], stop[rows]))
-        return self._from_index(low, high)
+        return None
 
     def _slices(self, counts: np.ndarray, ends: Callable[[slice], tuple]) -> list[Part]:
         def read(rows: slice) -> tuple[slice, Batch]:
@@ -160,7 +161,7 @@ class Ranges:
         return found.parts(low, high) if found else None
 
     def _loaded_index(self) -> index.Index | None:
-        if self._index is None and self._source.options.index != "never":
+        if self._index is None:
             self._index = index.Index.load(self._source.cache)
             if self._index:
                 self.index_state = "ready"
@@ -209,9 +210,17 @@ class Ranges:
         spare = (cells - (last - first)) // 2
         return _Band(bounds[max(0, first - spare)], bounds[min(len(bounds) - 1, last + spare)]) if spare >= 0 else None
 
+    @property
+    def _wants_index(self) -> bool:
+        source, mode = self._source, self._source.options.index
+        if mode != "auto":
+            return mode == "always"
+        if self._fits_in_memory or self._shared is not None or (survey := self._known_survey()) is None:
+            return False
+        return not len(survey.bounds) or len(source.pixels) > _MOST_BISECTED
+
     def _start_index(self) -> None:
-        mode = self._source.options.index
-        if mode == "auto" and (self.quick or self._survey is None):
+        if not self._wants_index:
             return
         with self._quiet:
             if self.index_state in ("not needed yet", "being built by another process") and not self._closed:

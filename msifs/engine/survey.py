@@ -17,7 +17,6 @@ class Survey:
     totals: np.ndarray  # as `Cleaned` has them, for every row
     ends: np.ndarray  # the lowest and highest m/z
     dropped: np.ndarray  # the number of points that are no numbers
-    single: np.ndarray  # whether float32 holds every intensity exactly
     bounds: np.ndarray  # m/z values; empty where the stored spectra cannot be bisected
     ranks: np.ndarray  # [bound, row]: the number of stored points below the bound
 
@@ -33,9 +32,8 @@ class Surveyor:
     def __init__(self, source: Source) -> None:
         self._source = source
         description, pixels = source.description, source.pixels
-        self._totals = np.zeros((len(pixels), 3))
+        self._totals = np.zeros((len(pixels), 4))
         self._blocks: list[tuple[float, float, int]] = []
-        self._single = True
         self._sorted = description.sliceable and len(pixels.spectra) == len(pixels) and shared_axis(source) is None
         dtype = np.dtype(np.uint16 if pixels.points.max() < 2**16 else np.uint32)
         cells = min(source.points // _POINTS_PER_CELL, source.budget.capacity // 4 // dtype.itemsize) // len(pixels)
@@ -50,11 +48,6 @@ class Surveyor:
             self._ranks[:, rows] = ranks(stored, self._bounds).T
         else:
             self._sorted = False
-        if self._single and not (self._sorted and self._source.options.index != "always"):
-            with np.errstate(over="ignore"):
-                self._single &= bool((batch.intensity.astype(np.float32) == batch.intensity).all())
-        else:
-            self._single = False  # not worth finding out where no index will be built
 
     def finish(self) -> Survey:
         low, high, dropped = np.array(self._blocks).T
@@ -63,7 +56,6 @@ class Surveyor:
             self._totals,
             np.array([low.min(), high.max()]),
             np.array(int(dropped.sum())),
-            np.array(self._single),
             self._bounds[cells],
             self._ranks[cells],
         )

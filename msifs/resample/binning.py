@@ -110,9 +110,11 @@ def _nearest(
     count, scale = 0, (len(guide) - 1) / max(edges[-1] - edges[0], 1e-300)
     for spectrum in range(len(rows) - 1):
         stop = offsets[spectrum + 1]
-        i = _below(mz, offsets[spectrum], stop, low)
+        i, found = _below(mz, offsets[spectrum], stop, low), first - 1
         while i < stop and mz[i] <= high:
-            found = _locate(mz[i], edges, guide, scale)
+            found += 1  # in a dense spectrum, that is the one
+            if found >= last or mz[i] >= edges[found + 1]:
+                found = _locate(mz[i], edges, guide, scale)
             if found >= last:
                 break
             total, edge = intensity[i], edges[found + 1]

@@ -12,13 +12,13 @@ class Cleaned(NamedTuple):
     """Spectra whose values are finite and whose m/z values are positive and strictly ascending."""
 
     batch: Batch
-    totals: np.ndarray  # of each spectrum: the sum of its intensities, and of their squares, and their number
+    totals: np.ndarray  # of each spectrum: the sum, the sum of squares, the count, and 1 if float32 holds all values
     dropped: int
 
 
 def clean(batch: Batch) -> Cleaned:
     """Drop points that are not finite or have no positive m/z, sort, and add up repeats. Negatives stay."""
-    totals = np.empty((len(batch), 3))
+    totals = np.empty((len(batch), 4))
     if _total(batch.offsets, batch.mz, batch.intensity, totals):
         return Cleaned(Batch(batch.offsets, batch.mz, batch.intensity), totals, 0)
     kept = batch.where((batch.mz > 0) & np.isfinite(batch.mz) & np.isfinite(batch.intensity))
@@ -67,13 +67,16 @@ def _total(offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, totals: n
         masses = mz[offsets[spectrum] : offsets[spectrum + 1]]
         values = intensity[offsets[spectrum] : offsets[spectrum + 1]]
         total = squares = previous = 0.0
+        single = True
         for i in range(len(masses)):
             good &= masses[i] > previous
             previous = masses[i]
+            single &= np.float32(values[i]) == values[i]
             total += values[i]
             squares += values[i] * values[i]
         good &= abs(total) < np.inf and previous < np.inf
         totals[spectrum, 0], totals[spectrum, 1], totals[spectrum, 2] = total, squares, len(masses)
+        totals[spectrum, 3] = single
     return good
 
 

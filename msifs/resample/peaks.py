@@ -23,7 +23,7 @@ def centroid_peaks(batch: Batch, count: int, ppm: float) -> np.ndarray:
         return mz
     step = max(ppm * 1e-6 / 4, (math.log(mz[-1]) - math.log(mz[0])) / _MOST_CELLS)
     cells = np.bincount(((np.log(mz) - math.log(mz[0])) / step).astype(np.int64), intensity)
-    places, _ = _maxima(np.convolve(cells, [1, 2, 3, 4, 5, 4, 3, 2, 1]), count)
+    places, *_ = _maxima(np.convolve(cells, [1, 2, 3, 4, 5, 4, 3, 2, 1]), count)
     centres = mz[0] * np.exp((places - 3.5) * step)
     for i, centre in enumerate(centres):
         inside = slice(*np.searchsorted(mz, centre * np.exp([-4.5 * step, 4.5 * step])))
@@ -44,7 +44,7 @@ def profile_peaks(batch: Batch, sampling: Sampling, count: int, ppm: float | Non
         binning = Binning(axis, np.float64, sampling.envelope())
     total, mz = np.zeros(len(binning.axis)), binning.axis.centres
     binning(batch).add_to(total)
-    places, (left, right) = _maxima(total, count)
+    places, prominences, (left, right) = _maxima(total, count)
     if not len(places):
         return np.empty(0), ppm
     centres = mz[places]
@@ -54,15 +54,15 @@ def profile_peaks(batch: Batch, sampling: Sampling, count: int, ppm: float | Non
         if (weights := total[top] - total[top].min()).any():
             centres[i] = np.average(mz[top], weights=weights)
     if ppm is None:
-        strongest, every = slice(20), np.arange(len(mz))
+        strongest, every = np.flatnonzero(prominences >= prominences[0] / 5)[:20], np.arange(len(mz))
         widths = np.interp(right[strongest], every, mz) - np.interp(left[strongest], every, mz)
         steps = np.interp(centres[strongest], sampling.mz, sampling.steps)
         ppm = float(f"{np.median(np.maximum(widths / 2, steps) / centres[strongest]) * 1e6:.2g}")
     return _distinct(centres, count, ppm), ppm
 
 
-def _maxima(curve: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Candidates by falling prominence, so that ripples on a peak come last, and their sides at half height."""
+def _maxima(curve: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places, prominences, and sides at half height. Ripples on a peak are not prominent, so they come last."""
     from scipy import signal
 
     padded = np.pad(curve, 1, constant_values=min(0, curve.min()))
@@ -71,7 +71,7 @@ def _maxima(curve: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     order = order[found["prominences"][order] > 1e-9 * np.abs(curve).max()]
     data = tuple(found[key][order] for key in ("prominences", "left_bases", "right_bases"))
     sides = signal.peak_widths(padded, places[order], prominence_data=data)[2:]
-    return places[order] - 1, np.clip(np.array(sides) - 1, 0, len(curve) - 1)
+    return places[order] - 1, data[0], np.clip(np.array(sides) - 1, 0, len(curve) - 1)
 
 
 def _distinct(centres: np.ndarray, count: int, ppm: float) -> np.ndarray:

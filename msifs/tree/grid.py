@@ -9,6 +9,7 @@ from msifs.engine.engine import Engine
 from msifs.tree.arrays import CHUNK_BYTES, Array, Keeper, Region, fitted
 from msifs.tree.elements import Raster, Transforms
 
+_MOST_CHUNKS = 64_000
 _WHOLE_PLANE_BYTES = 4 * CHUNK_BYTES  # a larger plane is cut into strips
 
 
@@ -48,7 +49,9 @@ class Grid:
             return pixels.image(values(region[0].start, region[0].stop), region[1:])
 
         shape, plane = (count, *pixels.shape), math.prod(pixels.shape) * dtype.itemsize
-        chunks = fitted(shape, max(CHUNK_BYTES, min(plane, _WHOLE_PLANE_BYTES)) // dtype.itemsize)
+        # Small chunks are quick to read, but every slice of a dask array costs time for each chunk that it has.
+        size = min(CHUNK_BYTES, max(CHUNK_BYTES // 4, -(-count // _MOST_CHUNKS) * plane))
+        chunks = fitted(shape, max(size, min(plane, _WHOLE_PLANE_BYTES)) // dtype.itemsize)
         array = Array(shape, dtype, read, chunks, ("c", *pixels.dimensions), keeper=keeper)
         return Raster(name, [array], self.transforms, labels, channel_type, self.unit)
 

@@ -53,9 +53,18 @@ class Job:
     def write_run(self, number: int) -> RunResult:
         return self.spill.write_run(number)
 
-    def create(self, folder: Folder | None = None, path: str = "") -> Iterator[tuple[str, Region]]:
-        """Write all metadata, and yield the shards that are left to write."""
-        folder = folder or self._tree
+    def create(self) -> list[tuple[str, Region]]:
+        """Write all metadata. Returns the shards that are left to write, those of the same bins together."""
+
+        def first_bin(shard: tuple[str, Region]) -> float:
+            path, region = shard
+            if path in ("images/ions/s0", "tables/spectra/X"):
+                return region[path.startswith("tables")].start
+            return math.inf if self.spill.dense and path == "arrays/mean_spectrum" else -1
+
+        return sorted(self._create(self._tree, ""), key=first_bin)
+
+    def _create(self, folder: Folder, path: str) -> Iterator[tuple[str, Region]]:
         (self.store / path).mkdir(parents=True, exist_ok=True)
         # The metadata comes last, so that it holds the warnings that arise from the rest.
         for name in sorted(folder.names(), key=lambda name: name == "zarr.json"):
@@ -65,16 +74,17 @@ class Job:
             elif isinstance(node, File):
                 (self.store / below).write_bytes(node.read())
             elif node:
-                yield from self.create(node, below)
+                yield from self._create(node, below)
 
     def write_shard(self, shard: tuple[str, Region]) -> None:
         path, region = shard
         array = self._tree.find(path)
         assert isinstance(array, Array)
         values = array.read(region)
-        zarr.open_array(self.store / path, mode="r+")[region] = (
-            values.astype(np.dtypes.StringDType()) if array.is_text else values
-        )
+        target = zarr.open_array(self.store / path, mode="r+")
+        if self.spill.dense or not path.startswith("images/ions"):  # looking for empty chunks takes time
+            target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, {"write_empty_chunks": True}))
+        target[region] = values.astype(np.dtypes.StringDType()) if array.is_text else values
 
     @once
     def _tree(self) -> Group:

@@ -38,8 +38,7 @@ def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes:
             job = Job(replace(order, covering=measured, state=state_of(engine)), Layout(engine))
             _spill(job, run)
         engine.note_dropped(dropped)
-        # Whole-dataset sums are single long tasks, so they start first.
-        shards = sorted(job.create(), key=lambda shard: not shard[0].startswith("arrays/"))
+        shards = job.create()
         with activity.task("Writing the store", len(shards)) as task:
             for _ in run(job, "write_shard", shards):
                 task.advance()
@@ -68,9 +67,7 @@ def _threads(engine: Engine) -> Iterator[Runner]:
     # Not the budget's own pool: a task may wait for that.
     threads = engine.budget.threads
     with ThreadPoolExecutor(threads, "msifs-copy") as pool:
-        yield lambda job, method, items: ordered(
-            pool, getattr(job, method), items, 16 * threads if method == "write_shard" else 2 * threads
-        )
+        yield lambda job, method, items: ordered(pool, getattr(job, method), items, 4 * threads)
 
 
 @contextmanager

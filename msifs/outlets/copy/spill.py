@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msifs.base.budget import once
+from msifs.base.budget import Budget, once
 from msifs.base.errors import OutputError
 from msifs.base.kernel import kernel
 from msifs.engine.engine import Engine
@@ -22,6 +22,7 @@ from msifs.readers.protocol import offsets_of
 from msifs.resample.binning import Binned
 
 _RUN_VALUES = 4_000_000
+_SLAB_BYTES = 32 * 2**20
 _ROW = np.dtype(np.uint16)
 
 
@@ -45,7 +46,11 @@ class Spill:
         self._bins = 0 if self._direct else len(engine.axis)
         self._columns = self._bins + len(engine.plan.windows)
         self._weights = engine.plan.row_weights + len(engine.plan.windows)
-        self.runs = blocks(self._weights, _RUN_VALUES)
+        self.runs = blocks(self._weights, min(_RUN_VALUES, engine.budget.capacity // 32))
+        slab_bytes = min(_SLAB_BYTES, engine.budget.capacity // 8)
+        self._slab_bins = max(1, slab_bytes // (len(engine.pixels) * engine.dtype.itemsize))
+        self._slabs = Budget(2 * min(engine.budget.capacity, (3 + engine.budget.threads) * slab_bytes))
+        self._slab_sums: dict[int, np.ndarray] = {}
 
     def write_run(self, number: int) -> RunResult:
         engine, run, windows = self._engine, self.runs[number], self._engine.plan.windows
@@ -90,7 +95,10 @@ class Spill:
         return self._stretch(start, stop, rows=True)
 
     def bins(self, first: int, last: int) -> np.ndarray:
-        return self._engine.bins(first, last) if self._direct else self._dense(first, last)
+        if not self.dense:
+            return self._dense(first, last)
+        starts = range(first // self._slab_bins * self._slab_bins, last, self._slab_bins)
+        return np.concatenate([self._slab(start)[max(0, first - start) : last - start] for start in starts])
 
     def peaks(self, first: int, last: int) -> np.ndarray:
         return self._dense(self._bins + first, self._bins + last)
@@ -101,17 +109,28 @@ class Spill:
         )
 
     def mean(self) -> np.ndarray:
-        rows, total = len(self._engine.pixels), np.zeros(len(self._engine.axis))
-        for part in blocks(np.full(len(total), rows) if self._direct else np.diff(self.offsets()), _RUN_VALUES):
-            if self._direct:
-                values, bounds = self.bins(part.start, part.stop).ravel(), np.arange(part.stop - part.start + 1) * rows
-            else:
-                values, bounds = (
-                    self._joined(part.start, part.stop, rows=False),
-                    self._offsets[part.start : part.stop + 1],
-                )
-            _sum_columns(bounds - bounds[0], values, total[part])
-        return total / rows
+        total = np.zeros(len(self._engine.axis))
+        if self.dense:
+            for start in range(0, len(total), self._slab_bins):
+                if start not in self._slab_sums:
+                    self._slab(start)
+                total[start : start + self._slab_bins] = self._slab_sums[start]
+        else:
+            for part in blocks(np.diff(self.offsets()), _RUN_VALUES):
+                bounds = self._offsets[part.start : part.stop + 1]
+                total[part] = _column_sums(bounds - bounds[0], self._joined(part.start, part.stop, rows=False))
+        return total / len(self._engine.pixels)
+
+    def _slab(self, start: int) -> np.ndarray:
+        """Dense columns are made once for the table, the cube and the mean, which are written side by side."""
+
+        def make() -> np.ndarray:
+            stop = min(start + self._slab_bins, len(self._engine.axis))
+            slab = self._engine.bins(start, stop) if self._direct else self._dense(start, stop)
+            self._slab_sums[start] = _column_sums(np.arange(len(slab) + 1) * slab.shape[1], slab.ravel())
+            return slab
+
+        return self._slabs.cached(start, make, lambda slab: slab.nbytes)
 
     @once
     def _offsets(self) -> np.ndarray:
@@ -200,9 +219,12 @@ def _append(starts: np.ndarray, part: np.ndarray, cursor: np.ndarray, out: np.nd
 
 
 @kernel
-def _sum_columns(offsets: np.ndarray, values: np.ndarray, totals: np.ndarray) -> None:
+def _column_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """In the order of rows, as the engine adds them."""
+    totals = np.empty(len(offsets) - 1)
     for column in range(len(totals)):
         total = 0.0
         for value in values[offsets[column] : offsets[column + 1]]:
             total += value
         totals[column] = total
+    return totals

@@ -14,6 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from msifs.base import activity
@@ -25,6 +26,8 @@ from msifs.outlets.fuse import library, mounts
 from msifs.outlets.fuse.launch import Request
 from msifs.outlets.fuse.operations import THREADS, Dispatching, Operations
 from msifs.readers.detect import find_all
+from msifs.readers.protocol import Batch
+from msifs.resample.clean import clean
 from msifs.tree.layout import Layout
 from msifs.tree.nodes import Folder
 from msifs.tree.study import Study
@@ -81,6 +84,9 @@ class Server:
             self._start(loop)
             self._report()
             self._tell({"ready": self._summary})
+            threading.Thread(
+                target=clean, args=[Batch.of([], np.empty(0), np.empty(0))], daemon=True
+            ).start()  # loads numba
             while not self._stop.wait(0.5):
                 self._report()
         finally:

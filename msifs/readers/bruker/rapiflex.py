@@ -19,7 +19,7 @@ _WRAP = 1 << 32
 
 class RapiflexReader:
     def __init__(self, path: Path, options: Options) -> None:
-        self._path, self._file = path, PositionalFile(path)
+        self._path, self._file = path, PositionalFile(path, options.memory_bytes)
         info_path, log_path = (self._beside(suffix) for suffix in ("_info.txt", "_poslog.txt"))
         lines = [line.partition(":") for line in read_text(info_path).splitlines()]
         info = {key.strip(): value.strip() for key, colon, value in lines if colon}

@@ -14,7 +14,7 @@ _SIZE_X, _SIZE_Y = "IMS:1000046", "IMS:1000047"
 _EXTENTS = (("IMS:1000044", "IMS:1000042"), ("IMS:1000045", "IMS:1000043"))  # (length, pixel count) in x and y
 # The first that fits wins: a hybrid names its trap or quadrupole too, and Bruker's "flex series" covers timsTOF fleX.
 _INSTRUMENTS = (
-    ("fticr", "FT-ICR", r"cyclotron|ft-?icr|solarix|scimax|\bapex|ltq ft"),
+    ("fticr", "FT-ICR", r"cyclotron|ft-?icr|solarix|scimax|\bapex|^(?!.*ion trap).*ltq ft"),
     ("orbitrap", "Orbitrap", r"orbitrap|exactive|exploris"),
     ("reflector-tof", "timsTOF", r"timstof"),
     ("reflector-tof", "orthogonal TOF", r"q-?tof|synapt|xevo|maxis|select series|quadrupole.*time-of-flight"),

@@ -34,7 +34,7 @@ class ImzmlReader:
         if not xml.count:
             raise SourceError(f"{path}: lists no spectra")
         self._file_terms = {term.accession: term.value for term in xml.terms("fileContent")}
-        self._binary = self._open_binary()
+        self._binary = PositionalFile(self._find_binary(), options.memory_bytes)
         self._mz, self._intensity = (Arrays(xml, kind, path, self._binary) for kind in ("mz", "intensity"))
         self._mobility = Arrays(xml, "mobility", path, self._binary) if "mobility_types" in xml.columns else None
         self._shared_mz = None
@@ -84,7 +84,7 @@ class ImzmlReader:
         parts = np.split(data, np.cumsum([size.sum() for size in sizes[:-1]], dtype=np.int64))
         return [kind.decode(spectra, part, size) for kind, part, size in zip(kinds, parts, sizes, strict=True)]
 
-    def _open_binary(self) -> PositionalFile:
+    def _find_binary(self) -> Path:
         path = self._path
         found = find_file(path.parent, f"{path.stem}.ibd")
         if found is None and (location := self._file_terms.get("IMS:1000070")):
@@ -92,7 +92,7 @@ class ImzmlReader:
             found = found if found and found.suffix.lower() == ".ibd" else None
         if found is None:
             raise SourceError(f"{path}: its binary file is missing: expected {path.with_suffix('.ibd')}")
-        return PositionalFile(found)
+        return found
 
     def _describe(self) -> Description:
         xml = self._document

@@ -1,0 +1,76 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import msifs
+from msifs.outlets.fuse import library, mounts
+
+settings.register_profile(
+    "msifs", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("msifs")
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments, code=0, **settings):
+    """The real command. Returns what it printed: the error stream where it should fail."""
+    command = [sys.executable, "-m", "msifs", *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, **settings)
+    assert result.returncode == code, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr if code else result.stdout
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("MSIFS_CACHE_DIR", str(folder))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("MSIFS_REAL_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public test files are not here; set MSIFS_REAL_DATA (see docs/architecture.md)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fuse():
+    try:
+        library.load()
+    except msifs.MountError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def mount(fuse, tmp_path_factory):
+    """Mounts with the real command, and unmounts whatever the test leaves."""
+    folder = tmp_path_factory.mktemp("mounts")
+
+    def start(source, *options, **settings):
+        point = folder / f"{len(os.listdir(folder))}.zarr"
+        start.printed = run("mount", source, point, *options, **settings)
+        return point
+
+    start.folder = folder
+    yield start
+    for point in mounts.points():
+        if point.is_relative_to(folder):
+            mounts.unmount(point, force=True)
+
+
+@pytest.fixture(scope="session")
+def tissue(tmp_path_factory):
+    from msifs.app import tissue
+
+    path = tmp_path_factory.mktemp("tissue") / "tissue.imzML"
+    tissue.write(path)
+    return path
