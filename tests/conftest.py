@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from ctypes.util import find_library
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,14 @@ def fuse():
         if os.environ.get("CI"):
             raise
         pytest.skip(str(error))
+
+
+@pytest.fixture(params=["2", "3"])
+def libfuse(request, monkeypatch):
+    if not os.environ.get("CI") and not find_library({"2": "fuse", "3": "fuse3"}[request.param]):
+        pytest.skip(f"libfuse {request.param} is not installed")
+    monkeypatch.setenv("MSIFS_LIBFUSE", request.param)
+    return request.param
 
 
 @pytest.fixture

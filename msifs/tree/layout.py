@@ -68,7 +68,7 @@ class Layout:
         """The tree that `materialize` writes."""
         tables = {"spectra": self.tables.of_bins(matrix)}
         if self.engine.options.table == "peaks":
-            tables["peaks"] = self.tables.of_peaks(values.peaks)
+            tables["peak_sums"] = self.tables.of_peaks(values.peaks)
         squares = {"pixel_shapes": Shapes(self._squares, self.grid.flat_transforms(np.eye(3)), self.grid.unit)}
         cube = self._ions(values, None) if ions else None
         return self._root(values, cube, tables, {}, squares if shapes else {}, {}, notes)

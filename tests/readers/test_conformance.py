@@ -83,11 +83,9 @@ def test_a_mount_serves_its_values_and_leaves_the_source_alone(sample, mount):
 def test_a_cut_file_is_named_and_the_rest_can_be_served(sample):
     path, truth = sample
     (largest,) = sorted(
-        (
-            file
-            for file in path.parent.rglob("*")
-            if file.suffix in (".ibd", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
-        )
+        file
+        for file in path.parent.rglob("*")
+        if file.suffix in (".ibd", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
     )[-1:] or [None]
     if largest is None:  # solariX has a database only
         (path / "peaks.sqlite").write_bytes((path / "peaks.sqlite").read_bytes()[:5000])

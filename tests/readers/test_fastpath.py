@@ -52,9 +52,12 @@ def test_both_paths_agree(tmp_path, monkeypatch, seed, vary, comments, line_end,
     monkeypatch.setattr(document, "_PIECE_BYTES", piece)
     spectra = imzml.random_spectra(points=seed % 5, seed=seed)
     path = imzml.write(
-        tmp_path / "a.imzML", spectra, grouped=grouped, encoding=encoding,
+        tmp_path / "a.imzML",
+        spectra,
+        grouped=grouped,
+        encoding=encoding,
         edit=lambda text: restyled(text, seed, vary, comments, line_end),
-    )  # fmt: skip
+    )
     found = both(path)
     assert found.column("x").tolist() == [each.x for each in spectra]
     if not comments and encoding != "utf-16":
@@ -81,12 +84,16 @@ def test_real_exports_stay_on_the_fast_path(data):
 
 STYLES = {
     "IONTOF": {"encoding": "iso-8859-1", "grouped": False, "edit": lambda text: text.replace("><", ">\r\n<")},
-    "SCiLS": {"edit": lambda text: re.sub("</scan>", lambda at: f'<userParam name="3DPositionZ" value="{at.start() / 7}"/></scan>', text)},
+    "SCiLS": {
+        "edit": lambda text: re.sub(
+            "</scan>", lambda at: f'<userParam name="3DPositionZ" value="{at.start() / 7}"/></scan>', text
+        )
+    },
     "imzMLConverter": {"content": "", "edit": lambda text: text.replace("<scanList", imzml.PROFILE + "<scanList")},
     "Cardinal": {"edit": lambda text: re.sub(r'(offset" value="\d+)', r"\1e+00", text)},
     "Firefly": {"edit": lambda text: re.sub("<mzML[^>]*>", "<mzML>", text)},
     "timsconvert": {"compressed": imzml.KINDS, "stated_range": True},
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("writer", STYLES)

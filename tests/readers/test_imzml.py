@@ -43,14 +43,19 @@ HARMLESS = {
     "one line": swap("\n", ""),
     "no namespace or version": swap(' xmlns="http://psi.hupo.org/ms/mzml" version="1.1"', ""),
     "prefixed": pattern(r"<(/?)(?=[a-z])", r"<\1m:"),
-    "other group ids": swap("Array\"", "_17\""),
-    "intensity first": pattern(r"(<binaryDataArray .*?</binaryDataArray>\n)(<binaryDataArray .*?</binaryDataArray>\n)", r"\2\1"),
+    "other group ids": swap('Array"', '_17"'),
+    "intensity first": pattern(
+        r"(<binaryDataArray .*?</binaryDataArray>\n)(<binaryDataArray .*?</binaryDataArray>\n)", r"\2\1"
+    ),
     "misspelt names": pattern(r'name="(position|external|m/z)[^"]*"', 'name="meanndering"'),
     "unknown term": swap("<scan>", "<scan>" + cv("MS:9999999", "new")),
-    "empty group": {"groups": '<referenceableParamGroup id="e"/>', **swap("<scan>", '<scan><referenceableParamGroupRef ref="e"/>')},
+    "empty group": {
+        "groups": '<referenceableParamGroup id="e"/>',
+        **swap("<scan>", '<scan><referenceableParamGroupRef ref="e"/>'),
+    },
     "no external data term": swap(cv("IMS:1000101", "external data", "true"), ""),
     "uuid in braces": swap(UUID, "{" + "-".join([UUID[:8], UUID[8:12], UUID[12:]]).upper() + "}"),
-    "no checksum": pattern(r'<cvParam[^>]*IMS:1000091[^>]*>', ""),
+    "no checksum": pattern(r"<cvParam[^>]*IMS:1000091[^>]*>", ""),
     "wrongly continuous": {"content": imzml.CENTROID + cv("IMS:1000030", "continuous")},
     "scan direction": {"settings": imzml.PITCH + cv("IMS:1000400", "bottom up") + cv("IMS:1000410", "meandering")},
     "wrong pixel counts": {"settings": imzml.PITCH + cv("IMS:1000042", "", 2) + cv("IMS:1000043", "", 900)},
@@ -60,7 +65,7 @@ HARMLESS = {
     "obsolete int32": {"types": {"intensity": "<i4"}, **swap("MS:1000519", "IMS:1000141")},
     "obsolete int64": {"types": {"intensity": "<i8"}, **swap("MS:1000522", "IMS:1000142")},
     **{kind: {"types": {"intensity": kind}} for kind in imzml.TYPES},
-}  # fmt: skip
+}
 REMARKED = {
     "UUID differs": swap(UUID, "f" * 32),
     "UUID is missing": pattern(r"<cvParam[^>]*IMS:1000080[^>]*>", ""),
@@ -70,9 +75,11 @@ REMARKED = {
     "float32 and float64": swap(F32, F32 + F64),
     "no number type": swap(F64, ""),
     "exponent": pattern(r'(name="external offset" value="\d+)', r"\g<1>0e-1"),
-    "scanSettings blocks disagree": swap("</scanSettingsList>", f'<scanSettings id="t">{cv("IMS:1000046", "", 5)}</scanSettings></scanSettingsList>'),
+    "scanSettings blocks disagree": swap(
+        "</scanSettingsList>", f'<scanSettings id="t">{cv("IMS:1000046", "", 5)}</scanSettings></scanSettingsList>'
+    ),
     "read as ISO-8859-1": {"encoding": "iso-8859-1", **swap("iso-8859-1", "utf-8")},
-}  # fmt: skip
+}
 REFUSED = {
     "use MS-Numpress linear": swap(cv("MS:1000576", "no compression"), cv("MS:1002312", "MS-Numpress linear")),
     "bytes per value do not settle": swap(F32, ""),

@@ -194,10 +194,14 @@ def pasef(tmp_path):
         ({"frames": [2, 3]}, "frame in (2, 3)", 2),
         ({"pixels": [(1, 0)], "mz": (400, 800)}, "frame == 3 and 400 <= mz <= 800", 1),
         ({"isolation": (603.5, 604)}, "isolation_low == 603", 1),
-        ({"frames": range(1, 3), "mobility": (0.8, 1.2), "intensity": (100, 300)}, "frame < 3 and 0.8 <= mobility <= 1.2 and 100 <= intensity <= 300", 2),
+        (
+            {"frames": range(1, 3), "mobility": (0.8, 1.2), "intensity": (100, 300)},
+            "frame < 3 and 0.8 <= mobility <= 1.2 and 100 <= intensity <= 300",
+            2,
+        ),
         ({"frames": []}, "frame < 0", 0),
     ],
-)  # fmt: skip
+)
 def test_points_decode_only_the_frames_they_need(pasef, selection, query, frames):
     dataset = msifs.open(pasef[0])
     before = dataset._engine.source.decoded
