@@ -52,7 +52,7 @@ def concurrent_readers(folder, seed, reads):
 
         with ThreadPoolExecutor(16) as pool:
             list(pool.map(reader, range(16)))
-        oracles.eventually(lambda: server.num_fds() <= descriptors + 1, 5)
+        oracles.eventually(lambda: server.num_fds() <= descriptors + 1, 5)  # one for the memory map
         memory = server.memory_info().rss / 1e6
         assert memory < 600, memory
     return f"16 readers read {16 * reads} files; the server ended at {memory:.0f} MB"

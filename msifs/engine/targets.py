@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from itertools import dropwhile
 from pathlib import Path
 
 from msifs.base import limits
@@ -47,12 +48,11 @@ def read_targets(path: Path, ppm: float) -> list[Window]:
         raise SourceError(f"{path}: is an old .xls workbook; save it as .xlsx or CSV")
     table = _workbook(path) if start == b"PK\3\4" else _text(path)
     header = _header(table)
-    columns = _named_columns(path, table[header][1]) if header is not None else _guessed_columns(path, table)
     if header is not None:
-        width, rows = len(table[header][1]), table[header + 1 :]
+        columns, width, rows = _named_columns(path, table[header][1]), len(table[header][1]), table[header + 1 :]
     else:
-        rows = table[next(i for i, (_, cells) in enumerate(table) if any(map(_NUMBER.fullmatch, cells))) :]
-        width = max(len(cells) for _, cells in rows)
+        rows = _below_title(table)
+        columns, width = _guessed_columns(path, rows), max(len(cells) for _, cells in rows)
     if not 0 < len(rows) <= limits.CHANNELS:
         raise SourceError(f"{path}: lists {len(rows):,} targets; it needs 1 to {limits.CHANNELS:,}")
     windows = []
@@ -138,13 +138,18 @@ def _named_columns(path: Path, header: list[str]) -> dict[str, int]:
             columns[role] = found[0]
     for cell, each in zip(header, roles, strict=True):
         if each is None and re.search(r"toleran|\btol\b|1/k0|mobility", cell, re.I):
-            raise SourceError(f"{path}: the column {cell!r} is not understood; rename it as docs/targets.md shows")
+            raise SourceError(f"{path}: the column {cell!r} is not understood; rename it as docs/options.md shows")
     return columns
+
+
+def _below_title(table: Table) -> Table:
+    """A row that may hold a value is never taken for a title."""
+    return list(dropwhile(lambda row: not any(re.search(r"\d[.,]\d|^\d+$", cell) for cell in row[1]), table))
 
 
 def _guessed_columns(path: Path, table: Table) -> dict[str, int]:
     """Without a header, there must be one column of numbers, and at most one other."""
-    rows = [cells for _, cells in table if any(map(_NUMBER.fullmatch, cells))]
+    rows = [cells for _, cells in table]
     if not rows:
         raise SourceError(f"{path}: holds no m/z values")
     used = [at for at in range(max(map(len, rows))) if any(cells[at : at + 1] not in ([], [""]) for cells in rows)]
@@ -170,7 +175,7 @@ def _text(path: Path) -> Table:
         if table and len(table[-1][1]) > 1:
             return table
     # One column, unless commas part names from numbers. 885,5499 alone is a decimal comma.
-    values = [cells[0] for _, cells in tables[0] if re.match(r"[\d.,]+$", cells[0])]
+    values = [cells[0] for _, cells in _below_title(tables[0])]
     return tables[0] if values and all(map(_NUMBER.fullmatch, values)) else tables[2]
 
 

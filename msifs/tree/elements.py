@@ -44,6 +44,10 @@ class Raster(Group):
             ome: dict[str, Any] = {"version": "0.5-dev-spatialdata", "multiscales": [multiscale]}
             if channels:
                 ome["omero"] = {"channels": [{"label": label} for label in channels()]}
+                # napari-ome-zarr needs a colour for each layer that it makes, and is slow with more.
+                colours = ["FF0000", "00FF00", "0000FF"] if channels() == ["r", "g", "b"] else ["FFFFFF"]
+                for channel, colour in zip(ome["omero"]["channels"], colours, strict=False):
+                    channel["color"] = colour
             else:
                 ome["image-label"] = {"version": "0.5"}
             return {"ome": ome, "spatialdata_attrs": {"version": "0.3"}}

@@ -70,6 +70,7 @@ def test_tolerances(tmp_path, text):
         ("mz,name\n885,5499,PI\n", "both separator and decimal mark"),
         ("mz;name\n1,234;a\n500.2;b\n", "has a comma"),
         ("500.1,3\n600.2,4\n", "which column"),
+        ("885.5499 Da\n303.233\n", "which column"),
         ("mz,m/z\n1,2\n", "could each be meant"),
         ("mz\n500\nn/a\n", "line 3: 'n/a' is no m/z"),
         ("mz,name\n,a\n", "has no m/z"),

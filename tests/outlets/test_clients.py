@@ -77,7 +77,8 @@ def test_plotting_and_a_bounding_box_query(tmp_path, mount):
     data.pl.render_images("ions", channel="350.0000", cmap="gray").pl.show("global", ax=axes, colorbar=False)
     figure.canvas.draw()
     canvas = np.asarray(figure.canvas.buffer_rgba())[::-1, :, 0]
-    drawn = [canvas[tuple(axes.transData.transform([20 * x + 10, 30 * y + 15]).astype(int)[::-1])] for x, y in truth]
+    # At a quarter of each pixel, as some versions draw images half a pixel up and left.
+    drawn = [canvas[tuple(axes.transData.transform([20 * x + 5, 30 * y + 7]).astype(int)[::-1])] for x, y in truth]
     np.testing.assert_allclose(drawn, [255 * expected[y, x] / expected.max() for x, y in truth], atol=2)
     pyplot.close(figure)
     part = spatialdata.bounding_box_query(data, ("x", "y"), [20, 30], [80, 90], "global")
@@ -88,7 +89,7 @@ def test_plotting_and_a_bounding_box_query(tmp_path, mount):
 
 
 def test_a_large_dataset_opens_without_being_read(tmp_path, mount):
-    index = np.arange(2000.0, 242_000, 60)
+    index = np.linspace(3000.0, 240_000, 4000)
     with timstof.Run(tmp_path / "large.d", "tsf") as written:
         for number in range(5100):
             written.add_tsf(number % 85, number // 85, index, np.full(len(index), number))

@@ -93,6 +93,7 @@ def test_a_signal_unmounts_cleanly(tmp_path, mount, number):
     command = [sys.executable, "-m", "msifs", "mount", "-f", samples.processed(tmp_path)[0], point]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as server:
         assert server.stdout.readline().startswith(b"Mounted")
+        (point / "zarr.json").read_bytes()
         with (point / "zarr.json").open():
             server.send_signal(number)
             assert (server.communicate(timeout=30)[1], server.returncode) == (b"", 0)
@@ -123,7 +124,7 @@ def stall(tmp_path, monkeypatch):
 def test_waiting_readers_can_be_interrupted_and_listings_answer(tmp_path, mount, stall, libfuse):
     path, truth = samples.tsf(tmp_path)
     point = mount(path, "--mz-range", 250, 1200, "--table", "none")
-    (point / "zarr.json").read_bytes()
+    os.listdir(point / "images")  # takes the sample
     stall.touch()
     files = [CHUNK] * 15 + ["query/500+-5ppm.tif"]
     readers = [subprocess.Popen(["cat", point / file], stdout=subprocess.DEVNULL) for file in files]

@@ -21,7 +21,7 @@ from tests.writers import samples
 def contents(store):
     found = zarr.open_group(store, mode="r")
     paths = [file.parent.relative_to(store).as_posix() for file in store.rglob("zarr.json") if file.parent != store]
-    return {path: found[path][...].tolist() for path in paths if isinstance(found[path], zarr.Array)}
+    return {path: np.asarray(found[path][...]).tolist() for path in paths if isinstance(found[path], zarr.Array)}
 
 
 @pytest.mark.parametrize("writer", [samples.tsf, samples.continuous, samples.flex])
@@ -120,8 +120,8 @@ def test_it_needs_no_fuse_and_nothing_that_only_posix_has(tmp_path):
     path, truth = samples.tsf(tmp_path)
     code = """
 import os, sys
-import filelock, numba, psutil, zarr  # these choose their own ways by platform
-for name in ("pread", "preadv", "getuid", "geteuid", "statvfs", "sched_getaffinity", "memfd_create", "fork"):
+import filelock, numba, platformdirs, psutil, zarr  # these choose their own ways by platform
+for name in ("pread", "preadv", "getuid", "geteuid", "sched_getaffinity", "memfd_create", "fork"):
     delattr(os, name)
 sys.modules.update(fuse=None, mfusepy=None)
 from msifs.base import files

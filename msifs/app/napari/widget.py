@@ -192,6 +192,8 @@ class Browser(QtWidgets.QWidget):
         if axis >= 0:
             self._viewer.dims.set_point(axis, number)
             self._viewer.dims.set_axis_label(axis, "m/z" if mz is None else f"m/z {mz:.4f}")
+            for label in self.window().findChildren(QtWidgets.QLineEdit, "axis_label"):
+                label.parent().layout().invalidate()  # napari widens the label, but leaves its neighbours on top of it
 
     def _slider_moved(self, *_: object) -> None:
         store, axis = self._store, self._slider_axis()

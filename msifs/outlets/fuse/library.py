@@ -35,14 +35,17 @@ def load() -> Library:
         raise MountError(f"mounting needs FUSE, which this system lacks; {_WITHOUT}")
     missing = MountError(f"FUSE is missing: {_INSTALL[sys.platform]}; {_WITHOUT}")
     path = _libfuse_3() if wanted != "2" else None
+    if wanted == "3" and not path:
+        raise missing
+    chosen = "FUSE_LIBRARY_PATH" in os.environ
     try:
-        if path:
-            os.environ["FUSE_LIBRARY_PATH"] = path
-        elif wanted == "3":
-            raise missing
+        os.environ.update({"FUSE_LIBRARY_PATH": path} if path and not chosen else {})
         module = importlib.import_module("mfusepy" if path else "fuse")
     except OSError:
         raise missing from None
+    finally:
+        if not chosen:  # fusepy reads it too, and crashes on libfuse 3
+            os.environ.pop("FUSE_LIBRARY_PATH", None)
     if sys.platform == "linux":
         if os.geteuid() != 0 and not helper():
             raise missing

@@ -206,8 +206,8 @@ def main() -> None:
             if "tasks" not in message:
                 done.set()
                 os.chdir("/")
-                for stream in (1, 2):  # whoever waits for the pipes to close would wait as long as the mount lives
-                    os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+                for stream in (1, 2):  # nobody reads them from here on, and standard input is the null device
+                    os.dup2(0, stream)
 
     def tell_progress() -> None:
         while not done.wait(0.1):

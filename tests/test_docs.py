@@ -1,0 +1,56 @@
+"""The manual's examples run, and it names every command and option."""
+
+import os
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from msifs.app import cli
+from msifs.app import tissue as planted
+from msifs.base.options import Options, flag
+from tests.conftest import ROOT
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+@pytest.fixture
+def after_the_demo(mount, tissue, monkeypatch):
+    (mount.folder / "msifs-demo").mkdir()
+    for suffix in (".imzML", ".ibd"):
+        (mount.folder / f"msifs-demo/demo-tissue{suffix}").write_bytes(tissue.with_suffix(suffix).read_bytes())
+    monkeypatch.chdir(mount.folder)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+
+
+def test_the_readme(after_the_demo):
+    subprocess.run(["bash", "-ec", examples("README.md", "sh")[1]], check=True)
+    assert (
+        Path("885.5499+-10ppm.png").read_bytes().startswith(b"\x89PNG") and Path("copy.zarr/tables/spectra/X").is_dir()
+    )
+
+
+def test_the_python_page_finds_the_tissues_structures(after_the_demo):
+    import matplotlib
+
+    matplotlib.use("agg")
+    names = {}
+    for code in examples("docs/python.md", "python"):
+        exec(code, names)
+    assert names["image"][28, 45] == names["intensity"][np.abs(names["mz"] - 885.5499).argmin()]
+    truth = planted.structures()[planted.structures() >= 0]
+    agreeing = sum(np.bincount(truth[names["cluster"] == cluster]).max() for cluster in range(5))
+    assert agreeing > 0.9 * len(truth)
+    assert len(np.unique(matplotlib.pyplot.imread("clusters.png").reshape(-1, 4), axis=0)) > 5
+
+
+def test_every_command_and_option_is_in_the_manual():
+    page = (ROOT / "docs/options.md").read_text()
+    flags = [flag(option.name).replace("--recal", "--no-recal") for option in fields(Options)]
+    assert [name for name in flags + [f"msifs {command}" for command in cli.main.commands] if name not in page] == []
