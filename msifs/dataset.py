@@ -39,7 +39,7 @@ class Dataset:
 
     def __init__(self, found: Found, options: Options, covering: Range | None = None) -> None:
         self._opened: Layout | None = Layout(Engine(found, options, Budget(options.memory_bytes), covering))
-        self._path = found.path
+        self._path, self._recipe = found.path, (found, options, covering, self._engine.state)
 
     def __enter__(self) -> "Dataset":
         return self
@@ -51,8 +51,7 @@ class Dataset:
         return f"<msifs.Dataset {self._path.name} {self.shape if self._opened else '(closed)'}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        engine = self._engine
-        return _reopen, (engine.found, engine.options, engine.covering, engine.state)
+        return _reopen, self._recipe
 
     def close(self) -> None:
         layout, self._opened = self._opened, None
@@ -121,7 +120,7 @@ class Dataset:
         return pandas.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, copy=False)
 
     def to_spatialdata(self) -> "spatialdata.SpatialData":
-        """What `spatialdata.read_zarr` gives for a mount, without FUSE. Its images need this dataset to stay open."""
+        """What `spatialdata.read_zarr` gives for a mount, without FUSE."""
         from msifs.outlets.inmemory import to_spatialdata
 
         return to_spatialdata(self._tree(), self.store)
@@ -173,7 +172,8 @@ class Dataset:
         return mobility.events(self._engine.source, frames, pixels, window, limits)
 
     def _tree(self) -> Folder:
-        return self._layout.live
+        """Lazy arrays may outlive a `with` block, so for them a closed dataset is opened again."""
+        return (self._opened or _reopen(*self._recipe)._layout).live
 
     @property
     def _layout(self) -> Layout:

@@ -1,6 +1,6 @@
 """Time msifs beside pyimzML and Thyra, and check that what was timed is right. Linux only.
 
-python -m scripts.benchmark FOLDER [--workloads PCTDL] [--thyra PATH] [--quick]
+python -m scripts.benchmark FOLDER [--workloads SPCTDL] [--thyra PATH] [--quick]
 """
 
 import argparse
@@ -266,7 +266,7 @@ def ratios():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="for the workloads (6 GB, and 45 GB more with L)")
-    parser.add_argument("--workloads", default="PCTD")
+    parser.add_argument("--workloads", default="SPCTD")
     parser.add_argument("--thyra", help="its program, from an environment of its own")
     parser.add_argument("--quick", action="store_true", help="only the figures that have a target")
     arguments = parser.parse_args()

@@ -15,8 +15,8 @@ PROFILE_MZ = np.linspace(250, 1200, 29_100)
 PROFILE = 20 + sum(
     level * np.exp(-0.5 * ((PROFILE_MZ - mz) / 0.08) ** 2) for mz, level in zip(RECURRING, LEVELS, strict=True)
 )
-SOURCES = {"P": "P.imzML", "C": "C.imzML", "T": "T.d", "D": "D.d", "L": "L.d"}
-SIDES = {"P": 316, "T": 316, "C": 125, "D": 100}
+SOURCES = {"P": "P.imzML", "C": "C.imzML", "T": "T.d", "D": "D.d", "L": "L.d", "S": "S.imzML"}
+SIDES = {"P": 316, "T": 316, "C": 125, "D": 100, "S": 100}
 
 
 def positions(name):
@@ -72,8 +72,8 @@ def write(name, folder):
     shutil.rmtree(home, ignore_errors=True)
     home.mkdir(parents=True)
     spots = enumerate(zip(*(v.tolist() for v in positions(name)), strict=True))
-    if name in "PC":
-        mode, kind = ("processed", "centroid") if name == "P" else ("continuous", "profile")
+    if name in "PCS":
+        mode, kind = ("processed", "centroid") if name != "C" else ("continuous", "profile")
         with ImzMLWriter(str(source), mode=mode, spec_type=kind, polarity="positive") as writer:
             for number, (x, y) in spots:
                 writer.addSpectrum(*spectrum(name, number), (x + 1, y + 1))

@@ -17,12 +17,25 @@ _THREAD_BYTES = 120 * 10**6
 _ENTRY_BYTES = 500
 
 
+class Pool(ThreadPoolExecutor):
+    """Also works after a fork, whose child has none of the threads and would wait for them for good."""
+
+    def __init__(self, threads: int, name: str) -> None:
+        super().__init__(threads, name)
+        self._process, self._settings = os.getpid(), (threads, name)
+
+    def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
+        if self._process != os.getpid():
+            Pool.__init__(self, *self._settings)
+        return super().submit(function, *arguments, **keywords)
+
+
 class Budget:
     def __init__(self, memory: int) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.capacity = memory // 2
         self.threads = max(1, min(cores, memory // 2 // _THREAD_BYTES))
-        self.pool = ThreadPoolExecutor(self.threads, "msifs-work")
+        self.pool = Pool(self.threads, "msifs-work")
         self.used = 0
         self._lock = threading.Lock()
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()

@@ -12,7 +12,7 @@ import zarr
 from spatialdata import models, transformations
 from zarr.abc.store import Store
 
-from msifs.tree.elements import Raster, Shapes, Transforms
+from msifs.tree.elements import Raster, Shapes, Transforms, simplest
 from msifs.tree.nodes import File, Folder
 
 
@@ -56,9 +56,7 @@ def _raster(node: Raster, arrays: list[Any]) -> Any:
 def _affines(transforms: Transforms) -> dict[str, Any]:
     found = {}
     for system, matrix in transforms.items():
-        axes, scale = ("z", "y", "x")[1 - len(matrix) :], matrix.diagonal()
-        if (matrix != 0).sum() == len(matrix) and scale.all():
-            found[system] = transformations.Scale(scale[:-1].copy(), axes)
-        else:
-            found[system] = transformations.Affine(matrix, axes, axes)
+        axes, (kind, values) = ("z", "y", "x")[1 - len(matrix) :], simplest(system, matrix)
+        plain = {"scale": transformations.Scale, "translation": transformations.Translation}.get(kind)
+        found[system] = plain(values, axes) if plain else transformations.Affine(matrix, axes, axes)
     return found

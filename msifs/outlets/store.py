@@ -2,17 +2,17 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
+from msifs.base.budget import Pool
 from msifs.tree.nodes import File, Folder
 
 T = TypeVar("T")
 # A request may wait for a pass, and zarr needs its own threads to decode.
-_waiting = ThreadPoolExecutor(32, "msifs-store")
+_waiting = Pool(32, "msifs-store")
 
 
 class Owner(Protocol):

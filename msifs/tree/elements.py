@@ -71,6 +71,15 @@ class Shapes(Group):
         super().__init__({"shapes.parquet": File.of(lambda: _geoparquet(columns()))}, lambda: attributes)
 
 
+def simplest(system: str, matrix: np.ndarray) -> tuple[str, np.ndarray]:
+    """A matrix as a translation, a scale or an affine. Strict OME-Zarr readers take one scale and one translation."""
+    if system == "source" and (matrix[:, :-1] == np.eye(len(matrix))[:, :-1]).all():
+        return "translation", matrix[:-1, -1]
+    if (matrix == np.diag(np.diag(matrix))).all():
+        return "scale", np.diag(matrix)[:-1].copy()
+    return "affine", matrix[:-1]
+
+
 def _geoparquet(columns: dict[str, Any]) -> bytes:
     import pandas as pd
     import pyarrow as pa
@@ -96,10 +105,8 @@ def _transformations(dimensions: tuple[str, ...], transforms: Transforms, unit: 
     for name, spatial in transforms.items():
         matrix = np.eye(len(dimensions) + 1)
         matrix[-len(spatial) :, -len(spatial) :] = spatial
-        scale = np.diag(matrix)
-        if (matrix == np.diag(scale)).all():
-            transformation = {"type": "scale", "scale": scale[:-1].tolist()}
-        else:
-            transformation = {"type": "affine", "affine": matrix[:-1].tolist()}
-        found.append(transformation | {"input": system("".join(dimensions), "unit"), "output": system(name, unit)})
+        kind, values = simplest(name, matrix)
+        transformation = {"type": kind, kind: values.tolist()}
+        output = system(name, "unit" if name == "source" else unit)
+        found.append(transformation | {"input": system("".join(dimensions), "unit"), "output": output})
     return found

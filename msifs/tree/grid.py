@@ -16,18 +16,21 @@ _WHOLE_PLANE_BYTES = 4 * CHUNK_BYTES  # a larger plane is cut into strips
 class Grid:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._pixels = engine, engine.pixels
-        size, corner = engine.plan.pixel_size, engine.description.corner
+        size = engine.plan.pixel_size
         self.unit = "micrometer" if size else "unit"
         dx, dy = size or (1.0, 1.0)
         self.scale = np.array([engine.options.z_spacing or 1.0, dy, dx][-len(self._pixels.shape) :])
-        x, y = np.multiply(self._pixels.origin, (dx, dy)) + (corner if corner and not engine.options.pixel_size else 0)
-        self.to_global = np.diag([*self.scale, 1.0])
-        self.to_source = self.to_global.copy()
-        self.to_source[-3:-1, -1] = y, x
+        self.transforms = {"global": np.diag([*self.scale, 1.0]), "source": np.eye(len(self.scale) + 1)}
+        self.transforms["source"][-3:-1, -1] = self._pixels.origin[::-1]
 
-    @property
-    def transforms(self) -> Transforms:
-        return {"global": self.to_global, "source": self.to_source}
+    def _on_stage(self) -> Transforms:
+        """For the labels only, as a third transformation would lock strict OME-Zarr readers out of an image."""
+        corner = self._engine.description.corner
+        if corner is None or self._engine.options.pixel_size:
+            return {}
+        matrix = self.transforms["global"] @ self.transforms["source"]
+        matrix[-3:-1, -1] += corner[::-1]
+        return {"stage": matrix}
 
     def flat_transforms(self, to_grid: np.ndarray) -> Transforms:
         """For something in the plane, from its matrix to the grid's (y, x)."""
@@ -62,7 +65,7 @@ class Grid:
             return pixels.image(values().astype(np.int32), region)
 
         array = Array(pixels.shape, np.dtype(np.int32), read, dimensions=pixels.dimensions)
-        return Raster(name, [array], self.transforms, unit=self.unit)
+        return Raster(name, [array], self.transforms | self._on_stage(), unit=self.unit)
 
     def centres(self) -> np.ndarray:
         """(x, y) or (x, y, z) of each row, in the system `global`."""

@@ -172,7 +172,8 @@ def test_the_store_is_read_only_lists_its_keys_and_pickles(tmp_path):
             "arrays/mz/zarr.json",
             "arrays/mz/c/0",
         }
-        pickled = pickle.dumps(dataset.store)
+        pickled, cube = pickle.dumps(dataset.store), oracles.array(dataset.store, "images/ions/s0")
+    assert cube[:].sum() == oracles.window(truth, 0, 1e4).sum()
     with pytest.raises(msifs.MsifsError, match="was closed"):
         dataset.spectrum(1, 1)
     code = "import pickle, sys, zarr\n"
@@ -180,8 +181,22 @@ def test_the_store_is_read_only_lists_its_keys_and_pickles(tmp_path):
     total = subprocess.run([sys.executable, "-c", code], input=pickled, capture_output=True, check=True).stdout
     assert float(total) == oracles.window(truth, 0, 1e4).sum()
     samples.processed(tmp_path, types={"intensity": "<f8"})
-    with pytest.raises(msifs.SourceError, match="has changed"):
-        pickle.loads(pickled)
+    assert b"has changed" in subprocess.run([sys.executable, "-c", code], input=pickled, capture_output=True).stderr
+
+
+def test_a_forked_process_can_use_its_parents_dataset(tmp_path):
+    path, truth = samples.processed(tmp_path)
+    code = """
+import multiprocessing, sys, msifs
+dataset = msifs.open(sys.argv[1])
+def total(da):
+    return dataset.ion_image(500, da=da).sum()
+total(1)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(total, [100]).get(60))
+"""
+    total = subprocess.run([sys.executable, "-c", code, path], capture_output=True, check=True).stdout
+    assert float(total) == oracles.window(truth, 400, 600).sum()
 
 
 def test_a_dataset_mounts_itself(tmp_path, fuse):

@@ -305,12 +305,14 @@ def test_pixel_size(tmp_path, settings, size, remark):
 
 
 def test_the_source_system_keeps_the_origin(tmp_path):
-    from spatialdata import get_extent
+    from spatialdata import get_extent, read_zarr
 
     corner = cv("IMS:1000053", "", 1, "UO:0000016") + cv("IMS:1000054", "", 500, "UO:0000017")
-    image = msifs.open(samples.processed(tmp_path, settings=imzml.PITCH + corner)[0], bins=3).to_spatialdata()["tic"]
-    assert get_extent(image) == {"x": (0, 100), "y": (0, 90)}
-    assert get_extent(image, "source") == {"x": (1040, 1140), "y": (680, 770)}
+    dataset = msifs.open(samples.processed(tmp_path, settings=imzml.PITCH + corner)[0], bins=3)
+    for data in (dataset.to_spatialdata(), read_zarr(dataset.materialize(tmp_path / "out.zarr"))):
+        assert get_extent(data["ions"]) == {"x": (0, 100), "y": (0, 90)}
+        assert get_extent(data["ions"], "source") == {"x": (3, 8), "y": (7, 10)}
+        assert get_extent(data["pixels"], "stage") == {"x": (1040, 1140), "y": (680, 770)}
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ def test_windows_equal_getionimage(data, mount):
             mz = float(peaks.c[channel])
             expected = getionimage(parser, mz, 0.02)[10:, 11:]
             for (x, y), (masses, _) in truth.items():
-                if masses[0] > mz + 0.02:  # for a window below a spectrum, pyimzML gives its first point
+                # For any window that ends before a spectrum's second point, pyimzML gives the first.
+                if masses[1] > mz + 0.02 and abs(masses[0] - mz) > 0.02:
                     expected[y, x] = 0
             assert expected.any()
             np.testing.assert_allclose(dataset.ion_image(mz, da=0.02), expected, rtol=1e-6)

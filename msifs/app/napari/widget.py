@@ -9,7 +9,7 @@ import napari
 import numpy as np
 import pyqtgraph
 from qtpy import QtWidgets
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSize, Qt, QTimer
 
 from msifs.app.napari.background import Latest
 from msifs.app.napari.reader import KEY, layers
@@ -192,8 +192,13 @@ class Browser(QtWidgets.QWidget):
         if axis >= 0:
             self._viewer.dims.set_point(axis, number)
             self._viewer.dims.set_axis_label(axis, "m/z" if mz is None else f"m/z {mz:.4f}")
-            for label in self.window().findChildren(QtWidgets.QLineEdit, "axis_label"):
-                label.parent().layout().invalidate()  # napari widens the label, but leaves its neighbours on top of it
+            QTimer.singleShot(0, self._fit_slider_label)
+
+    def _fit_slider_label(self) -> None:
+        """napari leaves a label that was set from code cut off, or under its neighbours."""
+        for label in self.window().findChildren(QtWidgets.QLineEdit, "axis_label"):
+            label.textChanged.emit(label.text())
+            label.parent().layout().invalidate()
 
     def _slider_moved(self, *_: object) -> None:
         store, axis = self._store, self._slider_axis()
