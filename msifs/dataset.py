@@ -37,9 +37,9 @@ def open(source: StrPath, **options: Any) -> "Dataset":
 class Dataset:
     """One dataset on one mass axis, from `msifs.open`. It can be used from many threads, and pickled."""
 
-    def __init__(self, found: Found, options: Options, covering: Range | None = None) -> None:
-        self._opened: Layout | None = Layout(Engine(found, options, Budget(options.memory_bytes), covering))
-        self._path, self._recipe = found.path, (found, options, covering, self._engine.state)
+    def __init__(self, found: Found, options: Options, span: Range | None = None) -> None:
+        self._opened: Layout | None = Layout(Engine(found, options, Budget(options.memory_bytes), span))
+        self._path, self._recipe = found.path, (found, options, self._engine.plan.span, self._engine.state)
 
     def __enter__(self) -> "Dataset":
         return self
@@ -151,7 +151,9 @@ class Dataset:
 
         self._engine.source.check()
         wanted = None if path is None else os.fspath(path)
-        request = launch.Request(str(self._path), wanted, self._engine.options.given(), allow_other)
+        request = launch.Request(
+            str(self._path), wanted, self._engine.options.given(), allow_other, self._engine.plan.span
+        )
         point = Path(launch.start(request)["mountpoint"])
         try:
             yield point
@@ -190,10 +192,10 @@ _lock = threading.Lock()
 _reopened: dict[tuple[str, Options], Dataset] = {}
 
 
-def _reopen(found: Found, options: Options, covering: Range | None, state: str) -> Dataset:
+def _reopen(found: Found, options: Options, span: Range | None, state: str) -> Dataset:
     """A worker unpickles the dataset for every task, so the latest few share their engine and its caches."""
     with _lock:
-        kept = _reopened.pop((state, options), None) or Dataset(found, options, covering)
+        kept = _reopened.pop((state, options), None) or Dataset(found, options, span)
         if kept._engine.state != state:
             raise SourceError(f"{found.path}: has changed since it was opened; open it again")
         _reopened[state, options] = kept

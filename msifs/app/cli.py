@@ -138,6 +138,7 @@ def info(source: Path, as_json: bool, verify: bool, csv: Path | None, overwrite:
     console.essentials(essentials)
     if "options" in essentials["axis"]:
         console.field("same axis", essentials["axis"]["options"])
+    console.field("windows", f"± {report['ppm']:g} ppm by default")
     console.notes(report)
     for name, value in more.items():
         console.details(name.replace("_", " "), value)
@@ -182,8 +183,8 @@ def image(source: Path, mz: float, out: Path, da: float | None, overwrite: bool,
         window = Window.around(mz, engine.plan.ppm if da is None else options["ppm"], da)
         exports.picture(engine, window, out, overwrite)
     click.echo(f"Wrote {out}: m/z {window.low:.4f} to {window.high:.4f}")
-    if window.high < engine.axis.edges[0] or window.low > engine.axis.edges[-1]:
-        console.field("warning", f"the axis reaches only from {engine.axis.edges[0]:g} to {engine.axis.edges[-1]:g}")
+    if not options["mz_range"] and (window.high < engine.axis.edges[0] or window.low > engine.axis.edges[-1]):
+        console.field("warning", f"the data reaches only from {engine.axis.edges[0]:g} to {engine.axis.edges[-1]:g}")
     console.notes({"warnings": engine.description.warnings})
 
 

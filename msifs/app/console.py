@@ -33,7 +33,9 @@ def essentials(metadata: dict[str, Any]) -> None:
     field("m/z", f"{axis['range'][0]:g} to {axis['range'][1]:g} in {axis['bins']:,} bins ({axis['law']}{method})")
     field("", axis["reason"])
     if len(regions := metadata.get("regions", {})) > 1:
-        field("regions", _some([number if name == number else f"{number} {name}" for number, name in regions.items()]))
+        field(
+            "regions", _some([number if name == number else f"{number} ({name})" for number, name in regions.items()])
+        )
 
 
 def notes(report: dict[str, Any]) -> None:
@@ -60,6 +62,8 @@ def details(name: str, value: Any, depth: int = 1) -> None:
     indent = "  " * depth
     if isinstance(value, list) and value and isinstance(value[0], dict):
         value = {each.get("name"): each.get("version") or True for each in value}
+    elif isinstance(value, list):
+        value = {str(number): each for number, each in enumerate(value)}
     if isinstance(value, dict):
         if value:
             click.echo(f"{indent}{name}")

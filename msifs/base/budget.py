@@ -10,6 +10,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Generic, TypeVar
 
+from msifs.base.errors import MsifsError
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -27,7 +29,10 @@ class Pool(ThreadPoolExecutor):
     def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
         if self._process != os.getpid():
             Pool.__init__(self, *self._settings)
-        return super().submit(function, *arguments, **keywords)
+        try:
+            return super().submit(function, *arguments, **keywords)
+        except RuntimeError as error:
+            raise MsifsError(f"the dataset was closed, or no thread can be started: {error}") from None
 
 
 class Budget:

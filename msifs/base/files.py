@@ -7,12 +7,14 @@ import sys
 import threading
 import weakref
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from msifs.base.budget import once
 from msifs.base.errors import SourceError, reading
+from msifs.base.text import folded
 
 _GAP_BYTES = 1 << 14  # reading through a gap this small is cheaper than another call
 _SMALL_BYTES = 512
@@ -25,6 +27,17 @@ class Identity:
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self.stamps = {path: _stamp(path) for path in paths}
+
+    @classmethod
+    def around(cls, path: Path) -> "Identity":
+        """Of the files that a dataset at this path may turn out to have."""
+        identity = cls([])
+        with suppress(OSError):
+            near = path.iterdir() if path.is_dir() else path.parent.iterdir()
+            for file in [each for each in near if path.is_dir() or folded(each.name).startswith(folded(path.stem))]:
+                with suppress(SourceError):
+                    identity.stamps[file] = _stamp(file)
+        return identity
 
     def check(self) -> None:
         for path, stamp in self.stamps.items():

@@ -10,7 +10,7 @@ from typing import Any
 from msifs.base import limits
 from msifs.base.errors import OptionError
 
-LAWS = ("constant", "linear-tof", "reflector-tof", "orbitrap", "fticr")
+_LAWS = ("constant", "linear-tof", "reflector-tof", "orbitrap", "fticr")
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _LEAST_MEMORY = 32 * 10**6
 
@@ -22,11 +22,11 @@ def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> A
 
 @dataclass(frozen=True)
 class Options:
-    axis: str | None = _option(None, LAWS, "How bin width grows with m/z. Default: by instrument.")
+    axis: str | None = _option(None, _LAWS, "How bin width grows with m/z. Default: by instrument.")
     bin_width: float | None = _option(None, float, "Bin width at the reference m/z. Default: 0.005.", "DA")
     reference_mz: float | None = _option(None, float, "The m/z at which --bin-width holds. Default: 1000.", "MZ")
     bins: int | None = _option(None, int, "Number of bins, in place of --bin-width.", "N")
-    mz_range: tuple[float, float] | None = _option(None, "range", "Ends of the axis. Points outside are dropped.")
+    mz_range: tuple[float, float] | None = _option(None, "range", "Ends of the axis. Points outside are in no bin.")
     method: str | None = _option(
         None, ("nearest", "conservative"), "Binning. Default: nearest for centroids, conservative for profiles."
     )
@@ -60,6 +60,8 @@ class Options:
         if self.pixel_size is not None:
             object.__setattr__(self, "pixel_size", _pitch(self.pixel_size))
         if self.targets is not None:
+            if not isinstance(self.targets, str | os.PathLike):
+                raise OptionError(f"--targets takes the path of a file, not {self.targets!r}")
             object.__setattr__(self, "targets", os.path.abspath(self.targets))
         if self.bins is not None and self.bin_width is not None:
             raise OptionError("--bins and --bin-width exclude each other: give one")
@@ -136,6 +138,14 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if kind(value) < 0 or (value == 0 and not may_be_zero):
             raise OptionError(f"{flag(name)} must be {'0 or more' if may_be_zero else 'above 0'}, not {value}")
         return kind(value)
+    if kind is bool:
+        if value not in (True, False):
+            raise OptionError(f"{name} must be True or False, not {value!r}")
+        return bool(value)
+    if name in ("region", "memory") and not isinstance(value, str):
+        if not isinstance(value, Real) or value % 1:
+            raise OptionError(f"{flag(name)} takes text or a whole number, not {value!r}")
+        return int(float(value))
     return value
 
 

@@ -1,8 +1,7 @@
 """Every value of one dataset. Images come as `[channel, row]`; `Pixels.image` puts them on the grid."""
 
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +14,12 @@ from msifs.engine.plan import Plan
 from msifs.engine.ranges import Ranges
 from msifs.engine.selection import region_names
 from msifs.engine.source import BLOCK_POINTS, Source
-from msifs.engine.survey import Survey
+from msifs.engine.survey import ends
 from msifs.readers.detect import Found
 from msifs.readers.protocol import Batch, joined, offsets_of
 from msifs.resample.binning import Binned, window_sums
 from msifs.resample.windows import Window
 
-T = TypeVar("T")
 _SAVED_PEAKS_BYTES = 200 * 10**6
 
 log = logging.getLogger("msifs")
@@ -30,14 +28,13 @@ log = logging.getLogger("msifs")
 class Engine:
     """Safe to use from many threads, but not from those of the budget's pool."""
 
-    def __init__(
-        self, found: Found, options: Options, budget: Budget, covering: tuple[float, float] | None = None
-    ) -> None:
-        self.found, self.options, self.budget, self.covering = found, options, budget, covering
+    def __init__(self, found: Found, options: Options, budget: Budget, span: tuple[float, float] | None = None) -> None:
+        """To get the axis of an earlier engine, whatever has been learnt since, pass its `plan.span`."""
+        self.found, self.options, self.budget = found, options, budget
         self.source = source = Source(found, options, budget)
         self.description, self.pixels = source.description, source.pixels
-        self.ranges = Ranges(source, self._surveyed)
-        self.plan = Plan(source, self.ranges, covering)
+        self.ranges = Ranges(source, lambda survey: self._measured(survey.ends[0], survey.ends[1], survey.dropped))
+        self.plan = Plan(source, self.ranges, span)
         self.binning = self.plan.choice.binning
         self.axis, self.dtype = self.binning.axis, np.dtype(options.dtype)
         if surveyed := source.cache.load("ends"):
@@ -56,7 +53,9 @@ class Engine:
         out = np.empty((len(windows), len(self.pixels)), self.dtype)
 
         def use(rows: slice, batch: Batch) -> None:
-            out[:, rows] = self.window_values(windows, rows, batch)
+            step = 1 + 4 * BLOCK_POINTS // len(batch)
+            for first in range(0, len(windows), step):
+                out[first : first + step, rows] = self.window_values(windows[first : first + step], rows, batch)
 
         self.ranges.visit(min(each.low for each in windows), max(each.high for each in windows), use)
         return out
@@ -83,7 +82,7 @@ class Engine:
     def spectra(self, rows: np.ndarray) -> np.ndarray:
         """`[row, bin]`."""
         out = np.zeros((len(rows), len(self.axis)), self.dtype)
-        for part in blocks(self.plan.row_weights[rows], BLOCK_POINTS):
+        for part in self._parts(rows):
             self.binned(rows[part]).fill(out[part])
         return out
 
@@ -105,7 +104,8 @@ class Engine:
         def make() -> tuple[np.ndarray, np.ndarray]:
             offsets = self.row_offsets()
             first, last = np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, stop)
-            parts = list(self._each_binned(np.arange(first, last), lambda binned: binned))
+            rows = np.arange(first, last)
+            parts = list(self.budget.map(self.binned, [rows[part] for part in self._parts(rows)]))
             part = slice(start - offsets[first], stop - offsets[first])
             bins, values = (
                 joined([each.bins for each in parts], np.int32),
@@ -162,28 +162,39 @@ class Engine:
 
         return self.budget.cached((self, "peaks", start), make, lambda slab: slab.nbytes)
 
-    def _each_binned(self, rows: np.ndarray, use: Callable[[Binned], T]) -> Iterator[T]:
-        parts = blocks(self.plan.row_weights[rows], BLOCK_POINTS)
-        return self.budget.map(lambda part: use(self.binned(rows[part])), parts)
+    def _parts(self, rows: np.ndarray | slice) -> list[slice]:
+        return blocks(self.plan.row_weights[rows], BLOCK_POINTS)
 
     @once
     def _summary(self) -> cache.Arrays:
+        def read(rows: slice) -> tuple[Binned, tuple[float, float, int]]:
+            batch, totals, dropped = self.source.read(rows)
+            return self.binning(self.source.adjust(batch, lambda: totals)), (*ends(batch), dropped)
+
         def build() -> cache.Arrays:
-            total, counts = np.zeros(len(self.axis)), []
-            with activity.task(f"Binning {self.description.path.name}", len(self.pixels)) as task:
-                for binned in self._each_binned(np.arange(len(self.pixels)), lambda binned: binned):
+            total, counts, seen = np.zeros(len(self.axis)), [], []
+            with (
+                self.ranges.request(),
+                activity.task(f"Binning {self.description.path.name}", len(self.pixels)) as task,
+            ):
+                for binned, found in self.budget.map(read, self._parts(slice(None))):
                     binned.add_to(total)
                     counts.append(np.diff(binned.offsets))
+                    seen.append(found)
                     task.advance(len(counts[-1]))
+            low, high, dropped = np.array(seen).T
+            self._measured(low.min(), high.max(), dropped.sum())
             return {"mean": total / len(self.pixels), "offsets": offsets_of(np.concatenate(counts))}
 
         return self.source.cache.arrays(f"binned-{self.plan.key}", build)
 
-    def _surveyed(self, survey: Survey) -> None:
-        self.note_dropped(int(survey.dropped))
-        if hasattr(self, "axis") and self.loses(*survey.ends):
+    def _measured(self, low: float, high: float, dropped: Any) -> None:
+        """What a whole pass found."""
+        self.source.cache.save("ends", {"ends": np.array([low, high]), "dropped": np.array(dropped)})
+        self.note_dropped(int(dropped))
+        if hasattr(self, "axis") and self.loses(low, high):  # a pass may come first, to find the axis
             self._warn(
-                f"points lie from m/z {survey.ends[0]:g} to {survey.ends[1]:g}, beyond the range that the source "
+                f"points lie from m/z {low:g} to {high:g}, beyond the range that the source "
                 "gave, and so beyond the axis; open it again for an axis that covers them"
             )
 

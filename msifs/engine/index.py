@@ -42,7 +42,6 @@ class Index:
         self._places = table["places"]  # [run, cell]: where it starts, in records
         self._record = _record(bool(table["single"]))
         self._file = PositionalFile(entry.path / _FILE)
-        self.size = self._file.size
 
     @classmethod
     def load(cls, entry: cache.Entry) -> "Index | None":

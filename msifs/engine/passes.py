@@ -56,8 +56,8 @@ class SharedPass:
     def _submit(self) -> None:
         try:
             self._source.budget.pool.submit(self._step)
-        except RuntimeError:
-            self._step(MsifsError(f"{self._source.description.path}: was closed"))
+        except MsifsError as error:
+            self._step(error)
 
     def _step(self, failure: BaseException | None = None) -> None:
         with self._lock:

@@ -60,7 +60,9 @@ class Pixels:
             raise OptionError(f"the dataset has {self.shape[0]} planes, so z is needed")
         place, grid = (z or 0, y, x), (1, *self.shape)[-3:]
         name = f"x={x}, y={y}" + ("" if z is None else f", z={z}")
-        if not all(isinstance(at, int | np.integer) and 0 <= at < side for at, side in zip(place, grid, strict=True)):
+        if not all(isinstance(at, int | np.integer) for at in place):
+            raise OptionError(f"a pixel's position is in whole numbers, not {name}")
+        if not all(0 <= at < side for at, side in zip(place, grid, strict=True)):
             raise OptionError(f"{name} is no pixel of the image, which is {' x '.join(map(str, self.shape[::-1]))}")
         cell = np.ravel_multi_index(place, grid)
         row = int(np.searchsorted(self.cells, cell))

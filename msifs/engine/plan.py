@@ -22,16 +22,30 @@ CHEAP_VALUES = 20_000_000  # so many points are read, and so many values held, w
 
 
 class Plan:
-    def __init__(self, source: Source, ranges: Ranges, covering: tuple[float, float] | None) -> None:
-        """An automatic axis covers `covering`, and all that is known of the source's range."""
-        self._source, self._ranges, self._covering = source, ranges, covering
+    def __init__(self, source: Source, ranges: Ranges, span: tuple[float, float] | None) -> None:
+        """`span` is the range of the data that an automatic axis covers. It is worked out unless given."""
+        self._source, self._ranges, self.span = source, ranges, span
         description, options = source.description, source.options
-        self.choice = choose(description, options, lambda: self._sampling, self._measured)
+        self.choice = choose(description, options, lambda: self._sampling, self._settled_span)
         self.pixel_size: tuple[float, float] | None = options.pixel_size or description.pixel_size
-        self._targets = read_targets(Path(options.targets), self.ppm) if options.targets else None
+        self._targets = options.targets and read_targets(Path(options.targets), self.ppm, description.assumptions)
         if not description.has_mobility and any(window.mobility for window in self._targets or ()):
             raise OptionError(f"{options.targets}: has mobility ranges, but {description.path} has no ion mobility")
-        edges = self.choice.binning.axis.edges
+        self._add_notes()
+
+    def _add_notes(self) -> None:
+        source, edges = self._source, self.choice.binning.axis.edges
+        description, options, mz = source.description, source.options, source.description.mz_range
+        if options.mz_range and not mz and source.points <= CHEAP_VALUES:
+            mz = ends(source.sample().batch)
+        for name, asked, present in (
+            ("mz-range", options.mz_range, mz),
+            ("mobility", options.mobility, description.mobility_range),
+        ):
+            if asked and present and present[0] <= present[1] and (asked[0] > present[1] or asked[1] < present[0]):
+                description.warnings.append(
+                    f"--{name} misses the data, which lies from {present[0]:g} to {present[1]:g}"
+                )
         if outside := [each for each in self._targets or () if each.high < edges[0] or each.low > edges[-1]]:
             description.warnings.append(f"{len(outside):,} targets lie outside the axis, first {outside[0].mz:g}")
         if description.timeline:
@@ -113,9 +127,13 @@ class Plan:
         found = source.cache.arrays(f"peaks-{key}", build)
         return found["mz"], float(found["ppm"])
 
+    def _settled_span(self) -> tuple[float, float]:
+        self.span = self.span or self._measured()
+        return self.span
+
     def _measured(self) -> tuple[float, float]:
         source, description = self._source, self._source.description
-        known = [each for each in (description.mz_range, self._covering) if each]
+        known = [description.mz_range] if description.mz_range else []
         if description.shared_mz is not None:
             mz = description.shared_mz[np.isfinite(description.shared_mz) & (description.shared_mz > 0)]
             known = [(mz.min(initial=np.inf), mz.max(initial=-np.inf))]

@@ -13,7 +13,6 @@ from functools import partial
 import numpy as np
 
 from msifs.base.budget import once
-from msifs.base.errors import MsifsError
 from msifs.engine import index
 from msifs.engine.passes import SharedPass, Visitor
 from msifs.engine.pixels import blocks
@@ -240,8 +239,8 @@ class Ranges:
         try:
             self.index_state = index.build(self._source, self.survey(), go_on)
             self._loaded_index()
-        except MsifsError as error:
-            self.index_state = f"not built: {error}"
+        except Exception as error:  # the mount works without an index
+            self.index_state = f"not built: {error or repr(error)}"
         finally:
             _one_builder.release()
         log.info("index of %s: %s", self._source.description.path, self.index_state)

@@ -25,7 +25,7 @@ def select(
     keep = np.ones(len(description.x), bool)
     damaged = description.damaged | undecodable() if options.skip_damaged else description.damaged
     if options.skip_damaged and damaged:
-        keep[list(damaged)] = False
+        keep &= ~_sharing_a_pixel(description, list(damaged))
         if not keep.any():
             raise SourceError(f"{path}: no spectrum is intact: {damaged[min(damaged)]}")
     if options.region is not None:
@@ -71,6 +71,13 @@ def region_names(description: Description) -> dict[int, str]:
     return {number: areas[number].name if number < len(areas) else str(number) for number in numbers}
 
 
+def _sharing_a_pixel(description: Description, spectra: list[int]) -> np.ndarray:
+    """These spectra, and those that they would be added to: the rest of a sum would be a wrong value."""
+    columns = description.x, description.y, description.z, description.ms_level, description.polarity
+    _, pixel = np.unique(np.column_stack([each for each in columns if each is not None]), axis=0, return_inverse=True)
+    return np.isin(pixel, pixel[spectra])
+
+
 def _in_region(description: Description, wanted: str | int) -> np.ndarray:
     names = region_names(description)
     if not names:
@@ -83,8 +90,7 @@ def _in_region(description: Description, wanted: str | int) -> np.ndarray:
     if len(found) != 1:
         listed = ", ".join(f"{number} ({name})" for number, name in names.items())
         raise OptionError(f"{description.path}: has {'several' if found else 'no'} regions {text!r}; it has {listed}")
-    if by_number and found != by_number:
-        description.warnings.append(f"--region {text} was taken as the name of region {found[0]}, not as a number")
+    description.assumptions.append(f"only region number {found[0]}, named {names[found[0]]!r}, is served")
     return np.asarray(description.region == found[0])
 
 

@@ -29,9 +29,12 @@ class Source:
         self.options, self.budget = options, budget
         self.decoded = 0  # spectra, whole or in part
         self._lock = threading.Lock()
+        before = Identity.around(found.path)
         self.reader = found.open(options)
         self.description = description = self.reader.description
         self._identity = Identity(description.files)
+        self._identity.stamps = {path: before.stamps.get(path, now) for path, now in self._identity.stamps.items()}
+        self.check()
         settings = [getattr(options, name) for name in _READER_OPTIONS]
         self.state = cache.digest(self._identity.stamps, description.fingerprint, settings)
         spectra, self.selected_at_any_level = select(description, options, self._undecodable)

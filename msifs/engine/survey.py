@@ -60,7 +60,6 @@ class Surveyor:
             self._ranks[cells],
         )
         self._source.cache.save("survey", vars(survey))
-        self._source.cache.save("ends", {"ends": survey.ends, "dropped": survey.dropped})
         return survey
 
 

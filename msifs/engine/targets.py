@@ -16,6 +16,7 @@ Table = list[tuple[int, list[str]]]  # line number and cells
 
 # Matched against headers reduced to letters and digits. Within a role, an earlier pattern wins.
 _MZ = r"(target|exact|theoretical|theo|ion|peak|precursor|calc|calculated|observed|measured)?mz(value)?s?(da|th)?"
+_WIDTH = r"(tol|tolerance|window|intervalwidth|halfwidth)"
 _ROLES = {
     "mz": ("mz", _MZ, r"masstocharge(ratio)?|moverz", r"(exact|target)?mass(es)?(da)?|centroid"),
     "name": (
@@ -23,22 +24,23 @@ _ROLES = {
         r"(molecule|compound|metabolite|lipid|target|feature|analyte)s?(names?)?|label|annotation",
         r"(sum)?formula|id",
     ),
-    "ppm": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?ppm",),
-    "mda": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?mda",),
-    "da": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth)?(in)?(da|dalton|th)",),
-    "tolerance": (r"(mz|mass)?(tol|tolerance|window|intervalwidth|halfwidth|width)",),
+    "ppm": (rf"(mz|mass)?{_WIDTH}?(in)?ppm{_WIDTH}?",),
+    "mda": (rf"(mz|mass)?{_WIDTH}?(in)?mda{_WIDTH}?",),
+    "da": (rf"(mz|mass)?{_WIDTH}?(in)?(da|dalton|th){_WIDTH}?",),
+    "tolerance": (rf"(mz|mass)?{_WIDTH}",),
     "unit": (r"(tol|tolerance)?units?",),
     "low": (r"(1k0|k0|mobility|ionmobility|im)(lo|low|lower|min|from|start)|(lo|low|min)(1k0|mobility)",),
     "high": (r"(1k0|k0|mobility|ionmobility|im)(hi|high|upper|max|to|end)|(hi|high|max)(1k0|mobility)",),
     "mobility": (r"1k0|(ion)?mobility",),
     "mobility_width": (r"(1k0|mobility)(tol|tolerance|intervalwidth|halfwidth)",),
 }
+_MASS_ERROR = re.compile(r"[Δ∆δ]|delta|err|diff|dev|accuracy", re.I)
 _PER_DA = {"mda": 1e-3, "da": 1.0, "th": 1.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def read_targets(path: Path, ppm: float) -> list[Window]:
-    """The windows in the file's order. `ppm` is for those that have no tolerance of their own."""
+def read_targets(path: Path, ppm: float, notes: list[str]) -> list[Window]:
+    """The windows in the file's order. `ppm` is for those that have no tolerance. `notes` gets what was used."""
     with reading(path):
         if not path.is_file():
             raise SourceError(f"{path}: no such file")
@@ -64,9 +66,13 @@ def read_targets(path: Path, ppm: float) -> list[Window]:
             row = {role: cells[at] for role, at in columns.items() if at < len(cells) and cells[at]}
             if points and "," in row.get("mz", ""):
                 raise ValueError(f"{row['mz']!r} has a comma, where other m/z values have a decimal point")
+            if re.fullmatch(r"[1-9],\d{3}", row.get("mz", "")):
+                raise ValueError(f"the comma in {row['mz']!r} may mark decimals or thousands")
             windows.append(_window(row, ppm))
         except ValueError as error:
             raise SourceError(f"{path}: line {line}: {error}") from None
+    used = [repr(table[header][1][at]) if header is not None else str(at + 1) for at in columns.values()]
+    notes.append(f"{len(windows):,} targets were read from {path.name}, from the columns {', '.join(used)}")
     return windows
 
 
@@ -79,13 +85,17 @@ def _window(row: dict[str, str], ppm: float) -> Window:
         raise ValueError("it has two tolerances")
     tolerance = mz * ppm * 1e-6
     for role in given:
-        text = row[role].lower().removeprefix("+/-").lstrip("±+- ")
+        text = row[role].lower().removeprefix("+/-").removeprefix("+-").lstrip("± ")
         written = next((unit for unit in ("ppm", *_PER_DA) if text.endswith(unit)), "")
-        unit = written or row.get("unit", role).lower()
+        unit = written or (row.get("unit", "").lower() if role == "tolerance" else role)
         if unit != "ppm" and unit not in _PER_DA:
             raise ValueError(f"the tolerance {row[role]} may be in ppm or in Da; name the unit in the header")
         value = _number(text.removesuffix(written).strip(), "tolerance")
         tolerance = mz * value * 1e-6 if unit == "ppm" else value * _PER_DA[unit]
+    if not 0 < tolerance < mz / 2:
+        raise ValueError(f"± {tolerance:g} Da is no tolerance for m/z {mz:g}")
+    if row.get("name", "").lower() in ("total", "sum"):
+        raise ValueError("it looks like a total, not a target")
     mobility = None
     if "low" in row or "high" in row:
         mobility = _number(row.get("low", ""), "lower 1/K0"), _number(row.get("high", ""), "upper 1/K0")
@@ -108,6 +118,8 @@ def _number(text: str, what: str) -> float:
 
 
 def _role(cell: str) -> tuple[str, int] | None:
+    if _MASS_ERROR.search(cell):
+        return None
     key = re.sub(r"[^a-z0-9]", "", cell.lower().replace("₀", "0"))
     for role, patterns in _ROLES.items():
         for rank, pattern in enumerate(patterns):
@@ -120,9 +132,9 @@ def _header(table: Table) -> int | None:
     """The last row above the numbers that names an m/z column."""
     found = None
     for at, (_, cells) in enumerate(table[:100]):
-        if any((role := _role(cell)) and role[0] == "mz" for cell in cells):
-            found = at
-        elif found is not None and any(map(_NUMBER.fullmatch, cells)):
+        if not any(map(_NUMBER.fullmatch, cells)):
+            found = at if any((role := _role(cell)) and role[0] == "mz" for cell in cells) else found
+        elif found is not None:
             break
     return found
 
@@ -136,9 +148,15 @@ def _named_columns(path: Path, header: list[str]) -> dict[str, int]:
             raise SourceError(f"{path}: the columns {header[found[0]]!r} and {header[found[1]]!r} could each be meant")
         if found:
             columns[role] = found[0]
+    # A plain "mass" may be the neutral one, so it must not win over a column that may be the ion's.
+    doubtful = r"toleran|\btol\b|width|ppm|1/k0|mobility|m/?z.?(min|max|lo|hi)"
+    doubtful += r"|m/?z|\[M" if "mass" in header[columns["mz"]].lower() else ""
     for cell, each in zip(header, roles, strict=True):
-        if each is None and re.search(r"toleran|\btol\b|1/k0|mobility", cell, re.I):
-            raise SourceError(f"{path}: the column {cell!r} is not understood; rename it as docs/options.md shows")
+        if each is None and re.search(doubtful, cell, re.I) and not _MASS_ERROR.search(cell):
+            raise SourceError(
+                f"{path}: the column {cell!r} is not understood, and may matter; remove it, or give it one of the "
+                "headers 'mz', 'tolerance (ppm)', 'tolerance (Da)', '1/K0 low' and '1/K0 high'"
+            )
     return columns
 
 

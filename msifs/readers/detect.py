@@ -46,6 +46,10 @@ def find_all(source: str | os.PathLike[str]) -> list[Found]:
         found = _below(path, set()) if path.is_dir() else _around(path)
         if path.is_dir() and not found:
             os.listdir(path)  # a folder that may not be read is not one without a dataset
+    if not found and os.path.isfile(path / "zarr.json"):
+        raise SourceError(f"{path}: is a Zarr store; name the raw dataset that it was made from")
+    if not found and (stores := [name for name in _entries(path) if name.endswith(".zarr")]):
+        raise SourceError(f"{path}: no dataset found, only stores such as {stores[0]}")
     if not found:
         raise SourceError(f"{path}: no dataset found; msifs reads {_KNOWN}")
     return found

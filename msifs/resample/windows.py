@@ -17,12 +17,16 @@ class Window:
     def around(cls, mz: float, ppm: float | None, da: float | None) -> "Window":
         if (ppm is None) == (da is None):
             raise OptionError("give the tolerance either in ppm or in Da")
-        tolerance = da if ppm is None else mz * ppm * 1e-6
+        try:
+            mz, amount = float(mz), float(da if ppm is None else ppm)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            raise OptionError("an m/z and its tolerance are single numbers") from None
+        tolerance = amount if ppm is None else mz * amount * 1e-6
         if not 0 < mz < math.inf:
             raise OptionError(f"an m/z must be a number above 0, not {mz}")
-        if tolerance is None or not 0 <= tolerance < math.inf:
-            raise OptionError(f"a tolerance must be a number of 0 or more, not {da if ppm is None else ppm}")
-        return cls(float(mz), float(tolerance))
+        if not 0 <= tolerance < math.inf:
+            raise OptionError(f"a tolerance must be a number of 0 or more, not {amount}")
+        return cls(mz, tolerance)
 
     @property
     def low(self) -> float:

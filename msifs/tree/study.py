@@ -11,6 +11,7 @@ from msifs.base.errors import SourceError
 from msifs.base.options import Options
 from msifs.base.text import folded
 from msifs.engine.engine import Engine
+from msifs.engine.targets import read_targets
 from msifs.readers.detect import Found
 from msifs.tree.layout import Layout
 from msifs.tree.nodes import File, Folder, Later
@@ -21,24 +22,32 @@ class Study(Folder):
 
     def __init__(self, datasets: list[Found], options: Options, budget: Budget) -> None:
         self._options, self._budget = options, budget
-        self.engines: weakref.WeakSet[Engine] = weakref.WeakSet()
-        self._first_seen: dict[Found, tuple[str, bytes]] = {}
+        self._engines: dict[Found, weakref.ref[Engine]] = {}
+        self._first_seen: dict[Found, tuple[tuple[float, float] | None, str, bytes]] = {}
+        if options.targets:  # a mistake in it should show now, and not as an I/O error in every dataset
+            read_targets(Path(options.targets), 1.0, [])
         names = store_names(datasets)
         super().__init__({name: Later(partial(self._tree, found)) for name, found in zip(names, datasets, strict=True)})
+
+    def engines(self) -> list[Engine]:
+        """Those that are open."""
+        return [engine for reference in self._engines.copy().values() if (engine := reference())]
 
     def _tree(self, found: Found) -> Folder:
         return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[1])[0]
 
     def _open(self, found: Found) -> tuple[Folder, int]:
-        engine = Engine(found, self._options, self._budget)
+        engine = Engine(found, self._options, self._budget, self._first_seen.get(found, [None])[0])
         root = Layout(engine).live
         entries = {name: root.child(name) for name in root.names()}
         assert isinstance(entries["zarr.json"], File)
         # The kernel may still hold parts of the tree as it was.
-        known, metadata = self._first_seen.setdefault(found, (engine.state, entries["zarr.json"].read()))
+        _, known, metadata = self._first_seen.setdefault(
+            found, (engine.plan.span, engine.state, entries["zarr.json"].read())
+        )
         if known != engine.state:
             raise SourceError(f"{found.path}: has changed since it was first opened; mount the study again")
-        self.engines.add(engine)
+        self._engines[found] = weakref.ref(engine)
         size = 120 * len(engine.axis) + 300 * len(engine.description.x) + engine.source.points // 3
         return Folder(entries | {"zarr.json": File.of(lambda: metadata)}), min(size, self._budget.capacity // 5)
 

@@ -67,6 +67,10 @@ def test_info_as_json_and_the_cache(tmp_path):
     assert str(path) in run("cache") and str(path) not in run("cache", "--clear")
 
 
+def test_a_range_that_misses_the_data_is_pointed_out(tmp_path):
+    assert "--mz-range misses the data" in run("info", samples.processed(tmp_path)[0], "--mz-range", 1500, 2000)
+
+
 def test_python_mistakes_are_named(tmp_path):
     path, _ = samples.tsf(tmp_path)
     dataset = msifs.open(path)
@@ -76,6 +80,8 @@ def test_python_mistakes_are_named(tmp_path):
         (lambda: dataset.spectrum(-1, 1), "no pixel of the image"),
         (lambda: dataset.ion_image(500, 5, da=1), "either in ppm or in Da"),
         (lambda: dataset.ion_image(500, -5), "0 or more"),
+        (lambda: msifs.open(path, targets=[500.0]), "path of a file"),
+        (lambda: msifs.open(path, recalibration="no"), "True or False"),
         (dataset.points, "only timsTOF TDF"),
     ]:
         with pytest.raises(msifs.OptionError, match=cause):

@@ -12,7 +12,7 @@ import pytest
 
 import msifs
 from tests import oracles
-from tests.writers import samples
+from tests.writers import imzml, samples
 
 pytestmark = pytest.mark.xdist_group("napari")
 
@@ -136,6 +136,23 @@ def test_the_photo_lies_under_the_ions(viewer, tmp_path):
     for place in np.argwhere(np.isfinite(ions.data)):
         y, x = np.round(photo.world_to_data(ions.data_to_world(place))).astype(int)
         assert (int(photo.data[y, x, 0]) > 200) == (ions.data[tuple(place)] > 0)
+
+
+def test_the_widget_follows_the_selected_dataset(mount, viewer, tmp_path):
+    first, truth = samples.processed(tmp_path / "a", edit=lambda text: text.replace(imzml.UUID.hex(), "f" * 32))
+    subprocess.run(["cp", "-r", mount(samples.continuous(tmp_path / "b")[0]), tmp_path / "copied"], check=True)
+    browser, mz = browse(viewer, first), float(truth[2, 1][0][0])
+    assert "UUID differs" in browser.warnings.text()
+    browse(viewer, tmp_path / "copied")
+    browser.ppm.setValue(10)
+    enter(browser, "350")
+    np.testing.assert_array_equal(shown(viewer), msifs.open(tmp_path / "b").ion_image(350, 10))
+    assert not browser.warnings.text()
+    viewer.layers.selection.active = viewer.layers[0]
+    enter(browser, str(mz))
+    assert viewer.layers[1].data[1, 2] == truth[2, 1][1][0]
+    viewer.layers.clear()
+    assert "Open a dataset" in browser.status.text()
 
 
 def test_the_window_lives_during_a_pass(viewer, tmp_path, monkeypatch):

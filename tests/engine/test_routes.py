@@ -1,6 +1,7 @@
 """Every way to a value gives the same bits, and reads no more than it must."""
 
 import os
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ import msifs
 from msifs.base import cache as cache_folder
 from msifs.engine import index, plan, ranges, source
 from tests import oracles
-from tests.writers import imzml, samples
+from tests.writers import imzml, samples, timstof
 
 OPTIONS = [{}, {"normalize": "rms", "threshold": 20}, {"method": "conservative", "bins": 900}]
 
@@ -178,7 +179,8 @@ def test_the_oldest_entries_make_room(tmp_path, large, monkeypatch, cache):
     assert cache_folder.clear() > 0 and [each.name for each in (cache / "entries").iterdir()] == ["mine"]
 
 
-def test_a_false_range_is_reported_and_a_copy_loses_nothing(tmp_path, large):
+@pytest.mark.parametrize("way", ["image", "table"])
+def test_a_false_range_is_reported_and_a_copy_loses_nothing(tmp_path, large, way):
     spectra = imzml.random_spectra(10, 10, low=300, high=400)
     spectra[1].mz[-1] = 950
     path = imzml.write(tmp_path / "a.imzML", spectra, stated_range=(300, 400))
@@ -186,8 +188,9 @@ def test_a_false_range_is_reported_and_a_copy_loses_nothing(tmp_path, large):
     dataset = msifs.open(path, bins=20)
     assert dataset.mz[-1] < 400
     assert oracles.array(dataset.materialize(tmp_path / "out.zarr"), "images/ions/s0")[:].sum() == total
-    dataset.ion_image(350)
+    dataset.ion_image(350) if way == "image" else dataset._engine.mean()
     assert "beyond the axis" in oracles.said(dataset)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(dataset)).mz, dataset.mz)
     assert in_pieces(msifs.open(path, bins=20)._engine).sum() == total
 
 
@@ -208,3 +211,17 @@ def test_the_next_chunk_is_made_ahead(tissue, name):
     node.chunk_node(places[0]).read(), node.chunk_node(places[1]).read()
     assert oracles.eventually(lambda: budget.get((node.keeper, places[2]))) == node.encode(places[2])
     assert budget.get((node.keeper, places[3])) is None
+
+
+def test_a_change_while_opening_is_noticed(tmp_path, monkeypatch):
+    from msifs.readers.bruker.tims_run import Run
+
+    folder, describe = samples.tsf(tmp_path)[0], Run.describe
+
+    def changing(run, name):
+        timstof.sql(folder / "analysis.tsf", "UPDATE MzCalibration SET C0 = 300")
+        return describe(run, name)
+
+    monkeypatch.setattr(Run, "describe", changing)
+    with pytest.raises(msifs.SourceError, match="analysis.tsf: has changed"):
+        msifs.open(folder, mz_range=(300, 400))

@@ -20,6 +20,7 @@ SAVED = {
     "one column with commas": ("Lipids\nm/z\n885,5499\n303,233\n788\n", BARE),
     "bare under a title": ("Lipids\n885.5499\n303.233\n788\n", BARE),
     "no header": ('885.5499,PI 38:4\n303.233,"Säure, frei"\n788,007\n', NAMED),
+    "a name like a header": ("885.5499,a\n303.233,mass\n", [(885.5499, "a"), (303.233, "mass")]),
     "metaspace": (
         "# Generated at 1/1/2024. For help see the site\n# URL: x\n"
         "group,datasetName,formula,adduct,mz,msm,fdr,moleculeNames\n"
@@ -34,9 +35,9 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_a_list_as_people_save_it(tmp_path, form, encoding):
     (tmp_path / "list").write_text(SAVED[form][0], encoding, newline="\r\n")
-    found = read_targets(tmp_path / "list", 10)
+    found = read_targets(tmp_path / "list", 10, [])
     assert [(each.mz, each.name) for each in found] == SAVED[form][1]
-    assert [each.tolerance / each.mz for each in found] == pytest.approx([1e-5] * 3)
+    assert [each.tolerance / each.mz for each in found] == pytest.approx([1e-5] * len(found))
 
 
 def test_a_workbook(tmp_path):
@@ -45,7 +46,7 @@ def test_a_workbook(tmp_path):
         book.active.append(row)
     book.create_sheet("Notes").append(["nothing"])
     book.save(tmp_path / "list.xlsx")
-    assert [(each.mz, each.name) for each in read_targets(tmp_path / "list.xlsx", 10)] == NAMED
+    assert [(each.mz, each.name) for each in read_targets(tmp_path / "list.xlsx", 10, [])] == NAMED
 
 
 @pytest.mark.parametrize(
@@ -53,6 +54,8 @@ def test_a_workbook(tmp_path):
     [
         "# Exported with SCiLS Lab\n#\nm/z;Interval Width (+/- Da);Color;Name;Intensity\n500;0.01;#33a02c;a;7\n",
         "mz,ppm\n500,20\n",
+        "mz,Δppm,ppm tolerance\n500,-1,20\n",
+        "mz,unit,ppm\n500,Da,20\n",
         "mz;Tolerance (mDa)\n500;10\n",
         "mz,tol\n500,±20 ppm\n",
         "mz,tolerance,unit\n500,0.01,Da\n",
@@ -60,7 +63,7 @@ def test_a_workbook(tmp_path):
 )
 def test_tolerances(tmp_path, text):
     (tmp_path / "list").write_text(text, "utf-8")
-    assert read_targets(tmp_path / "list", 1)[0].tolerance == pytest.approx(0.01)
+    assert read_targets(tmp_path / "list", 1, [])[0].tolerance == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize(
@@ -71,6 +74,11 @@ def test_tolerances(tmp_path, text):
         ("mz;name\n1,234;a\n500.2;b\n", "has a comma"),
         ("500.1,3\n600.2,4\n", "which column"),
         ("885.5499 Da\n303.233\n", "which column"),
+        ("mz\n885\n1,034\n", "decimals or thousands"),
+        ("mz,ppm\n500,-0.3\n", "is no tolerance"),
+        ("Name,Mass,m/z [M-H]-\nPI,886.5571,885.5499\n", "may matter"),
+        ("mz,width (ppm)\n500,50\n", "may matter"),
+        ("mz,Da\n885.5499,886.5571\n", "is no tolerance"),
         ("mz,m/z\n1,2\n", "could each be meant"),
         ("mz\n500\nn/a\n", "line 3: 'n/a' is no m/z"),
         ("mz,name\n,a\n", "has no m/z"),
@@ -82,7 +90,7 @@ def test_tolerances(tmp_path, text):
 def test_an_ambiguity_is_named(tmp_path, text, cause):
     (tmp_path / "list").write_text(text)
     with pytest.raises(msifs.SourceError, match=f"list: .*{cause}"):
-        read_targets(tmp_path / "list", 10)
+        read_targets(tmp_path / "list", 10, [])
 
 
 def test_targets_with_mobility_through_a_mount_and_a_copy(tmp_path, mount):

@@ -187,10 +187,10 @@ def test_the_store_is_read_only_lists_its_keys_and_pickles(tmp_path):
 def test_a_forked_process_can_use_its_parents_dataset(tmp_path):
     path, truth = samples.processed(tmp_path)
     code = """
-import multiprocessing, sys, msifs
+import multiprocessing, sys, msifs, zarr
 dataset = msifs.open(sys.argv[1])
 def total(da):
-    return dataset.ion_image(500, da=da).sum()
+    return zarr.open_array(dataset.store, path=f"query/500+-{da}Da.zarr/s0", mode="r")[:].sum()
 total(1)
 with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply_async(total, [100]).get(60))

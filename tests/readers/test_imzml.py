@@ -338,3 +338,10 @@ def test_info_names_terms_and_verifies_on_request(tmp_path):
         file.write(b"x")
     run("info", path)
     assert "checksum is" in run("info", path, "--verify", code=1)
+
+
+def test_damage_takes_its_whole_pixel_and_no_other(tmp_path):
+    spectra = [Spectrum(x, 0, [100.0], [5.0]) for x in (0, 1, 1, 2, 2)]
+    spectra[1].places = {"intensity": (-1, 1, 4)}
+    dataset = msifs.open(imzml.write(tmp_path / "a.imzML", spectra), skip_damaged=True)
+    oracles.assert_spectra(dataset, {(0, 0): ([100], [5]), (2, 0): ([100], [10])})

@@ -71,6 +71,11 @@ def test_every_pixel_through_a_mount(data, mount, name):
             np.testing.assert_array_equal(spectra[y, x], np.float32(expected))
 
 
+def test_the_data_decides_between_an_accession_and_its_name(data):
+    dataset = msifs.open(data / "imzml/m2aia")
+    assert dataset.metadata["spectrum_type"] == "profile" and "its opposite" in oracles.said(dataset)
+
+
 def test_windows_equal_getionimage(data, mount):
     folder = data / "imzml/timsconvert-tsf-vc"
     point, dataset, truth = mount(folder), msifs.open(folder), by_pyimzml(folder)

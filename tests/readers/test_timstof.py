@@ -225,3 +225,16 @@ def test_the_points_command(pasef, tmp_path, kind):
     run("points", pasef[0], tmp_path / f"out.{kind}", "--frames", 1, 2, "--mz", 300, 900)
     expected = pasef[1].query("frame < 3 and 300 <= mz <= 900").reset_index(drop=True)
     pd.testing.assert_frame_equal(getattr(pd, f"read_{kind}")(tmp_path / f"out.{kind}"), expected, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("index", "change", "cause"),
+    [([9000, 5000], 0, "out of order"), ([5000, 1e9], 0, "digitizer's range"), ([5000, 9000], 1, "stated total")],
+)
+def test_a_frame_that_decompresses_is_still_checked(tmp_path, index, change, cause):
+    with timstof.Run(tmp_path / "a.d", "tsf") as written:
+        written.add_tsf(1, 1, [7000.0, 8000], [1.4, 2.4])
+        written.add_tsf(2, 1, index, [10, 20])
+    timstof.sql(written.database, f"UPDATE Frames SET SummedIntensities = 30 + {change} WHERE Id = 2")
+    with pytest.raises(msifs.SourceError, match=f"frame 2 is damaged.*{cause}"):
+        msifs.open(tmp_path)

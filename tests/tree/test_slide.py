@@ -45,7 +45,7 @@ def test_marks_on_the_photo_overlay_the_ion_image(tmp_path, mount, photo):
         assert shapely.contains_xy(areas.geometry[at_region].to_numpy(), data["spectra"].obsm["spatial"]).all()
 
 
-@pytest.mark.parametrize(("region", "number"), [("GROSSHIRN LINKS", 0), (1, 1), ("1", 1), ("2", 1)])
+@pytest.mark.parametrize(("region", "number"), [("GROSSHIRN LINKS", 0), (np.int32(1), 1), ("1", 1), ("2", 1)])
 def test_a_region_is_cropped_to_and_stays_aligned(tmp_path, region, number):
     dataset = msifs.open(samples.slide(tmp_path), region=region, bins=9)
     left, top, right, bottom = list(samples.AREAS.values())[number]

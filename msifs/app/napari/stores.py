@@ -30,7 +30,7 @@ def open_store(path: Path, options: dict[str, Any]) -> "Live":
         return Live(msifs.open(path, **options).store)
     if options:
         raise OptionError(f"{path}: is a store, whose options were set when it was mounted or written")
-    return Live(str(path)) if (path / "query").is_dir() else Copy(str(path))
+    return Live(str(path)) if (path / "query/1+-1Da.zarr").is_dir() else Copy(str(path))
 
 
 class Live:
@@ -48,6 +48,8 @@ class Live:
         self.name = Path(report["source"]).stem
         self.ppm: float = metadata["ppm"]
         self.is_profile = metadata["spectrum_type"] == "profile"
+        self.is_peak_list = not self.is_profile and metadata["axis"]["law"] == "native"
+        self.notes = {kind: report[kind] for kind in ("warnings", "assumptions")}
         self.in_micrometres = metadata["pixel_size_um"] is not None
         self.mz: np.ndarray = self.root["arrays/mz"][:]
         self.rows: np.ndarray = self.root["labels/pixels/s0"][:] - 1
@@ -94,7 +96,7 @@ class Live:
 
 
 class Copy(Live):
-    """A materialized store has bins only, and always has them in the table."""
+    """A store on disk has bins only: in its arrays if it was copied from a mount, and else in the table."""
 
     windows_are = "whole bins"
 
@@ -109,6 +111,8 @@ class Copy(Live):
         )
 
     def spectrum(self, place: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        if "arrays/spectra" in self.root:
+            return self.mz, self.root["arrays/spectra"][place]
         matrix, row = self.root["tables/spectra/X"], int(self.rows[place])
         if isinstance(matrix, zarr.Array):
             return self.mz, np.asarray(matrix[row])
@@ -120,6 +124,8 @@ class Copy(Live):
         return (self.mz, values) if self.is_profile else (self.mz[values != 0], values[values != 0])
 
     def _summed(self, first: int, last: int) -> np.ndarray:
+        if self.cube is not None:
+            return self.cube[first:last].sum(axis=0, dtype=np.float64)
         matrix = self.root["tables/spectra/X"]
         if isinstance(matrix, zarr.Array):
             sums = np.asarray(matrix[:, first:last]).sum(axis=1, dtype=np.float64)

@@ -33,11 +33,13 @@ class Browser(QtWidgets.QWidget):
         self.mz = QtWidgets.QLineEdit(placeholderText="type a value and press Enter")
         self.ppm = QtWidgets.QDoubleSpinBox(prefix="± ", suffix=" ppm", decimals=1, minimum=0.1, maximum=1e5)
         self.ppm.setKeyboardTracking(False)
-        self.status = QtWidgets.QLabel("Open a dataset, a mount or a materialized store.", wordWrap=True)
-        self.status.setTextFormat(Qt.TextFormat.PlainText)
+        self.status, self.warnings = QtWidgets.QLabel(wordWrap=True), QtWidgets.QLabel(wordWrap=True)
+        self.warnings.setStyleSheet("color: #f9c74f")
+        for label in (self.status, self.warnings):
+            label.setTextFormat(Qt.TextFormat.PlainText)
         self.mean_plot, self.pixel_plot = _plot("Mean spectrum"), _plot(_PIXEL_HINT)
         self.pixel_plot.setXLink(self.mean_plot)
-        self.mean_curve = self.mean_plot.plot(pen="#7fc8f8", autoDownsample=True, clipToView=True)
+        self.mean_curve = self.mean_plot.plot(pen="#7fc8f8")
         self.pixel_curve = self.pixel_plot.plot(pen="#f9c74f")
         self._marker = pyqtgraph.InfiniteLine(pen=pyqtgraph.mkPen("#ff6b6b", style=Qt.PenStyle.DashLine))
         self.mean_plot.addItem(self._marker, ignoreBounds=True)
@@ -47,6 +49,7 @@ class Browser(QtWidgets.QWidget):
             controls.addWidget(control)
         column.addLayout(controls)
         column.addWidget(self.status)
+        column.addWidget(self.warnings)
         column.addWidget(self.mean_plot, 1)
         column.addWidget(self.pixel_plot, 1)
 
@@ -55,8 +58,11 @@ class Browser(QtWidgets.QWidget):
         for plot, curve in ((self.mean_plot, self.mean_curve), (self.pixel_plot, self.pixel_curve)):
             plot.scene().sigMouseClicked.connect(partial(self._plot_clicked, plot, curve))
         napari_viewer.dims.events.current_step.connect(self._slider_moved)
-        napari_viewer.layers.events.inserted.connect(self._attach)
-        self._attach()
+        napari_viewer.layers.selection.events.active.connect(self._follow)
+        napari_viewer.layers.events.removed.connect(self._follow)
+        napari_viewer.mouse_drag_callbacks.append(self._image_clicked)
+        self._attach(None)
+        self._follow()
 
     def sizeHint(self) -> QSize:
         return QSize(440, 600)
@@ -69,11 +75,10 @@ class Browser(QtWidgets.QWidget):
         store, ppm = self._store, self.ppm.value()
         if store is None:
             return
-        self._move_slider(int(np.abs(store.mz - mz).argmin()), mz)
-        note = f"summed from {store.windows_are}"
         if not store.mz[0] * (1 - ppm * 1e-6) <= mz <= store.mz[-1] * (1 + ppm * 1e-6):
             return self.status.setText(f"m/z {mz:g} is outside the axis, {store.mz[0]:g} to {store.mz[-1]:g}.")
-        self._load(f"m/z {mz:.4f} ± {ppm:g} ppm", note, lambda: store.ion_image(mz, ppm))
+        self._move_slider(int(np.abs(store.mz - mz).argmin()), mz)
+        self._load(f"m/z {mz:.4f} ± {ppm:g} ppm", f"summed from {store.windows_are}", lambda: store.ion_image(mz, ppm))
 
     def show_pixel(self, place: tuple[int, ...]) -> None:
         store = self._store
@@ -83,36 +88,51 @@ class Browser(QtWidgets.QWidget):
         measured = store.rows[place] >= 0
 
         def show(spectrum: tuple[np.ndarray, np.ndarray]) -> None:
-            mz, intensity = spectrum
-            if store.is_profile:
-                self.pixel_curve.setData(mz, intensity, connect="all")
-            else:
-                self.pixel_curve.setData(np.repeat(mz, 2), np.outer(intensity, [0, 1]).ravel(), connect="pairs")
+            if store is not self._store:
+                return
+            _draw(self.pixel_curve, *spectrum, sticks=not store.is_profile)
             self.pixel_plot.setTitle(name if measured else f"{name} was not measured")
 
         self.pixel_plot.setTitle(f"{name}: reading ...")
         self._spectra.request(lambda: store.spectrum(place) if measured else (np.empty(0), np.empty(0)), show)
 
-    def _attach(self, *_: object) -> None:
-        """Follow the dataset that was opened last."""
-        layer = next(
-            (each for each in reversed(self._viewer.layers) if each.metadata.get(KEY, [""])[0] == "image"), None
-        )
-        if layer is None or layer.metadata[KEY][1] is self._store:
-            return
-        self._layer, self._store = layer, layer.metadata[KEY][1]
-        store: Live = layer.metadata[KEY][1]
+    def _follow(self, *_: object) -> None:
+        """The dataset of the selected layer; else the one shown so far; else the last."""
+        found = self._viewer.layers
+        images = {each.metadata[KEY][1]: each for each in found if each.metadata.get(KEY, [""])[0] == "image"}
+        selected = found.selection.active.metadata.get(KEY, [None, None])[1] if found.selection.active else None
+        layer = next((images[store] for store in (selected, self._store, *reversed(images)) if store in images), None)
+        if layer is not self._layer:
+            self._attach(layer)
+
+    def _attach(self, layer: Any) -> None:
+        self._layer, self._store = layer, None if layer is None else layer.metadata[KEY][1]
+        for plot, curve, title in (
+            (self.mean_plot, self.mean_curve, ""),
+            (self.pixel_plot, self.pixel_curve, _PIXEL_HINT),
+        ):
+            plot.setTitle(title)
+            curve.setData([], [])
+        self._marker.hide()
+        store = self._store
+        self.warnings.setText("\n".join(store.notes["warnings"]) if store else "")
+        self.warnings.setVisible(bool(self.warnings.text()))
+        if store is None:
+            return self.status.setText("Open a dataset, a mount or a materialized store.")
+        self.status.setText(store.name)
+        self.status.setToolTip("\n".join(store.notes["assumptions"]))
         self.ppm.blockSignals(True)
         self.ppm.setValue(store.ppm)
         self.ppm.blockSignals(False)
-        layer.mouse_drag_callbacks.append(self._image_clicked)
         self._viewer.scale_bar.visible = store.in_micrometres
+        for axis, name in enumerate("xyz"[: store.rows.ndim], 1):
+            self._viewer.dims.set_axis_label(-axis, name)
         self._move_slider(len(store.mz) // 2, None)
-        self._load("Total ion current", "click a peak, type an m/z, or move the slider", store.tic)
         self.mean_plot.setTitle("Mean spectrum: reading all spectra ...")
-        self.pixel_plot.setTitle(_PIXEL_HINT)
-        self.pixel_curve.setData([], [])
         self._means.request(store.mean, partial(self._show_mean, store))
+        if not np.isnan(layer.data).all():  # it was shown before
+            return
+        self._load("Total ion current", "click a peak, type an m/z, or move the slider", store.tic)
         photos = [each for each in self._viewer.layers if each.metadata.get(KEY) == ("photo", store)]
 
         def decode() -> None:
@@ -126,7 +146,9 @@ class Browser(QtWidgets.QWidget):
         self._photos.request(decode, reveal)
 
     def _show_mean(self, store: Live, mean: np.ndarray) -> None:
-        self.mean_curve.setData(store.mz, mean)
+        if store is not self._store:
+            return
+        _draw(self.mean_curve, store.mz, mean, sticks=store.is_peak_list)
         self.mean_plot.setXRange(store.mz[0], store.mz[-1])
         self.mean_plot.setTitle("Mean spectrum: click a peak, scroll to zoom")
 
@@ -138,7 +160,7 @@ class Browser(QtWidgets.QWidget):
             limit = display_limit(image)
             layer.data = np.where(store.rows >= 0, image, np.nan).astype(np.float32)
             layer.contrast_limits_range = min(0.0, float(image.min())), max(limit, float(image.max()))
-            layer.contrast_limits, layer.name = (0, limit), name
+            layer.contrast_limits, layer.name = (0, limit), f"{name}, {store.name}"
             self.status.setText(f"{name}: {note if image.any() else 'no signal'}")
 
         self.status.setText(f"{name}: reading ...")
@@ -169,15 +191,13 @@ class Browser(QtWidgets.QWidget):
         window = (np.abs(mz - top) <= top * self.ppm.value() * 1e-6) & (height > 0)
         self.show_mz(round(float(np.average(mz[window], weights=height[window]) if window.any() else top), 5))
 
-    def _image_clicked(self, layer: Any, event: Any) -> Iterator[None]:
+    def _image_clicked(self, _: napari.Viewer, event: Any) -> Iterator[None]:
         start = np.array(event.pos)
         yield
         while event.type == "mouse_move":
             yield
-        if layer is self._layer or layer.metadata[KEY][1] is self._store:
-            dragged = np.abs(event.pos - start).max() > _CLICK_PIXELS
-            if not dragged:
-                self.show_pixel(tuple(np.round(layer.world_to_data(event.position)).astype(int).tolist()))
+        if self._layer is not None and np.abs(event.pos - start).max() <= _CLICK_PIXELS:  # else it was a drag
+            self.show_pixel(tuple(np.round(self._layer.world_to_data(event.position)).astype(int).tolist()))
 
     def _slider_axis(self) -> int:
         """Negative if the cube's layer was removed."""
@@ -210,6 +230,15 @@ class Browser(QtWidgets.QWidget):
             self._load(f"m/z {store.mz[number]:.4f}", "one bin", lambda: store.bin_image(number))
 
 
+def _draw(curve: Any, mz: np.ndarray, intensity: np.ndarray, sticks: bool) -> None:
+    curve.setDownsampling(ds=1, auto=not sticks, method="peak")
+    curve.setClipToView(not sticks)
+    if sticks:
+        curve.setData(np.repeat(mz, 2), np.outer(intensity, [0, 1]).ravel(), connect="pairs")
+    else:
+        curve.setData(mz, intensity, connect="all")
+
+
 def _plot(title: str) -> Any:
     plot = pyqtgraph.PlotWidget(title=title, background="#262930", enableMenu=False)
     plot.setLabel("bottom", "m/z")
@@ -234,5 +263,6 @@ def view(path: Path, options: dict[str, Any]) -> None:
 
     with console.progress():
         store = open_store(path, options)
+    console.notes(store.notes)
     show(store)
     napari.run()

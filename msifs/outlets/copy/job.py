@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -31,7 +32,7 @@ class Order:
 
     found: Found
     options: Options
-    covering: tuple[float, float] | None
+    span: tuple[float, float] | None
     state: str  # of the source and the axis
     folder: Path  # holds `store` and `spill`
     ions: bool
@@ -81,7 +82,7 @@ class Job:
         array = self._tree.find(path)
         assert isinstance(array, Array)
         values = array.read(region)
-        target = zarr.open_array(self.store / path, mode="r+")
+        target: Any = zarr.open_array(self.store / path, mode="r+")
         if self.spill.dense or not path.startswith("images/ions"):  # looking for empty chunks takes time
             target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, {"write_empty_chunks": True}))
         target[region] = values.astype(np.dtypes.StringDType()) if array.is_text else values
@@ -126,7 +127,7 @@ _latest: list[Job] = []
 def run_on_worker(order: Order, method: str, item: object) -> object:
     with _lock:
         if not _latest or _latest[0].order != order:
-            engine = Engine(order.found, order.options, Budget(order.options.memory_bytes), order.covering)
+            engine = Engine(order.found, order.options, Budget(order.options.memory_bytes), order.span)
             if state_of(engine) != order.state:
                 raise SourceError(f"{order.found.path}: a worker does not see the same data as this process")
             _latest[:] = [Job(order, Layout(engine))]

@@ -29,13 +29,14 @@ def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes:
     with targets.workspace(path) as folder, _cluster(scheduler) if scheduler else _threads(engine) as run:
         (folder / "spill").mkdir()
         options = replace(engine.options, index="never")
-        order = Order(engine.found, options, engine.covering, state_of(engine), folder, ions, shapes)
+        order = Order(engine.found, options, engine.plan.span, state_of(engine), folder, ions, shapes)
         job = Job(order, layout)
         measured, dropped = _spill(job, run)
         if engine.loses(*measured):
-            engine = Engine(engine.found, engine.options, engine.budget, measured)
+            span = min(measured[0], engine.axis.edges[0]), max(measured[1], engine.axis.edges[-1])
+            engine = Engine(engine.found, engine.options, engine.budget, span)
             engine.description.warnings.append("points lie beyond the range that the source gave; the axis covers them")
-            job = Job(replace(order, covering=measured, state=state_of(engine)), Layout(engine))
+            job = Job(replace(order, span=span, state=state_of(engine)), Layout(engine))
             _spill(job, run)
         engine.note_dropped(dropped)
         shards = job.create()

@@ -58,6 +58,9 @@ def workspace(target: Path) -> Iterator[Path]:
 
 def publish(folder: Path, target: Path) -> None:
     if target.exists():
+        for path in filter(Path.is_file, (folder / "store").rglob("*")):  # or a power cut could lose both stores
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
         os.rename(target, folder / "replaced")
     os.rename(folder / "store", target)
 

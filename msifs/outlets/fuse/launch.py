@@ -21,6 +21,7 @@ class Request:
     mountpoint: str | None
     options: dict[str, Any]
     allow_other: bool
+    span: tuple[float, float] | None = None  # of a dataset that is already open
 
 
 def start(request: Request, progress: Callable[[dict[str, float]], None] = lambda _: None) -> dict[str, Any]:

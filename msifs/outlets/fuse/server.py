@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from msifs.base import activity
+from msifs.base import activity, cache
 from msifs.base.budget import Budget
 from msifs.base.errors import MountError, MsifsError
 from msifs.base.options import Options
@@ -56,10 +56,10 @@ class Server:
         self._root: Folder
         if len(datasets) > 1:
             self._root = study = Study(datasets, options, self._budget)
-            self._engines: Callable[[], list[Engine]] = lambda: list(study.engines)
+            self._engines: Callable[[], list[Engine]] = study.engines
             self._summary["datasets"] = list(study.names())
         else:
-            engine = Engine(datasets[0], options, self._budget)
+            engine = Engine(datasets[0], options, self._budget, request.span)
             layout = Layout(engine)
             self._root, self._engines, description = layout.live, lambda: [engine], engine.description
             self._summary |= {
@@ -104,7 +104,8 @@ class Server:
         if point in mounts.points():
             state = mounts.status(point)
             if state["state"] != "dead":
-                raise MountError(f"{point}: is busy: {state.get('source', 'a dataset')} is mounted there")
+                other = state.get("source", "a dataset")
+                raise MountError(f"{point}: is busy: {other} is mounted there; unmount it or name another folder")
             mounts.unmount(point)
         if any(point.is_relative_to(source.resolve()) for source in sources):
             raise MountError(f"{point}: is inside the source, where msifs never writes; name another mount point")
@@ -205,6 +206,7 @@ def main() -> None:
                 os.write(1, json.dumps(message).encode() + b"\n")
             if "tasks" not in message:
                 done.set()
+                os.environ["MSIFS_CACHE_DIR"] = str(cache.folder())  # it may be relative
                 os.chdir("/")
                 for stream in (1, 2):  # nobody reads them from here on, and standard input is the null device
                     os.dup2(0, stream)

@@ -168,12 +168,15 @@ class Run:
                 if spot is None:
                     cause = f"its spot name {columns['spot'][spectrum]!r} gives no position"
                     description.damaged[spectrum] = f"frame {self.frames[spectrum]}: {cause}"
-                x[spectrum], y[spectrum] = spot[:2] if spot else (0, 0)
+                x[spectrum], y[spectrum] = spot[:2] if spot else (-1, -1)
             if (chip := database.optional(table, "Chip")) != "NULL":
                 description.z = whole(database.numbers(table, chip)[0][row])
+        x[row < 0] = y[row < 0] = -1
         description.x, description.y, description.region = x, y, region.clip(0)
         mis.attach(description, self.folder.stem, self.folder.parent, self.folder)
-        spots.settle_pitch(description, spots.fitted_pitch(x, y, values[3][row], values[4][row]))
+        spots.settle_pitch(
+            description, spots.fitted_pitch(x, y, np.where(x < 0, np.nan, values[3][row]), values[4][row])
+        )
         if description.pixel_size is None and self.properties.get("MaldiApplicationType") == "Imaging":
             self._pitch_from_laser(description)
         return columns

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,6 @@ from msifs.readers.inflate import Damage
 from msifs.readers.protocol import Batch, Format, Reader, joined, meets
 
 _NAMES = ("analysis.tsf", "analysis.tdf")
-# The blocks have no checksum, so the totals in the database stand in for one. They are rounded.
-_TOTAL_TOLERANCE = 1e-4
 
 
 class TsfReader:
@@ -57,18 +56,27 @@ class TsfReader:
             intensities.append(intensity)
         index = joined(indices)
         batch = Batch.of(counts, run.to_mz(spectra, index, counts), joined(intensities))
-        filled = np.flatnonzero(counts)
-        if len(filled):
-            starts, stated = batch.offsets[filled], run.totals[spectra[filled]]
-            with np.errstate(all="ignore"):
-                totals = np.add.reduceat(batch.intensity, starts)
-                wrong = ~(np.abs(totals - stated) <= counts[filled] + _TOTAL_TOLERANCE * stated) & ~np.isnan(stated)
-            if wrong.any():
-                raise run.damage(spectra[filled[wrong][0]], "its intensities do not add up to the stated total")
-            if not (index.min() >= -1 and index.max() <= run.samples):
-                point = np.flatnonzero(~((index >= -1) & (index <= run.samples)))[0]
-                raise run.damage(spectra[batch.owners()[point]], "a peak lies outside the digitizer's range")
+        self._check(spectra[counts > 0], batch.offsets[:-1][counts > 0], index, batch.intensity)
         return batch
+
+    def _check(self, spectra: np.ndarray, starts: np.ndarray, index: np.ndarray, intensity: np.ndarray) -> None:
+        """Blocks have no checksum, so all else that is known of them has to stand in for one."""
+        run = self._run
+        if not len(spectra):
+            return
+        ends = np.append(starts[1:], len(index))
+        rising = np.append(index[1:] >= index[:-1], True)
+        rising[ends - 1] = (index[starts] >= -1) & (index[ends - 1] <= run.samples)
+        if not rising.all():
+            frame = int(np.searchsorted(starts, rising.argmin(), "right")) - 1
+            raise run.damage(spectra[frame], "its peaks are out of order, or outside the digitizer's range")
+        with np.errstate(all="ignore"):
+            errors = np.abs(np.add.reduceat(intensity, starts) - run.totals[spectra])
+        for frame in np.flatnonzero(~_adds_up(errors, run.totals[spectra])).tolist():
+            values = intensity[starts[frame] : ends[frame]]
+            # The stated total is a whole number, so each fraction may have been rounded.
+            if not errors[frame] <= np.count_nonzero(values != np.floor(values)):
+                raise run.damage(spectra[frame], "its intensities do not add up to the stated total")
 
     def _read_profiles(self, spectra: np.ndarray) -> Batch:
         run = self._run
@@ -170,10 +178,10 @@ class TdfReader:
             raise Damage("a point lies outside the digitizer's range")
         time = float(run.accumulation[spectrum])
         scale = 100 / time if self._compression == 2 and time > 0 else 1.0
-        total, stated = int(stored.sum()), float(run.totals[spectrum])
-        if min(abs(total * scale - stated), abs(total - stated)) > len(index) + _TOTAL_TOLERANCE * stated:
+        intensity, total, stated = np.floor(stored * scale + 0.5), int(stored.sum()), run.totals[spectrum]
+        if not _adds_up(min(abs(each - stated) for each in (total * scale, total, intensity.sum())), stated):
             raise Damage("its intensities do not add up to the stated total")
-        return scan, index, np.floor(stored * scale + 0.5)
+        return scan, index, intensity
 
     def _kept_scans(self, spectrum: int, scans: np.ndarray, isolation: tuple[float, float] | None) -> np.ndarray:
         keep = np.full(len(scans), not (self._precursor or isolation))
@@ -189,6 +197,11 @@ class TdfReader:
         for limits in filter(None, wanted):
             windows = windows[meets(windows, *limits)]
         return windows
+
+
+def _adds_up(error: Any, stated: Any) -> Any:
+    """A total of NULL or 0 was not recorded."""
+    return (error <= 0.5 + 1e-6 * stated) | np.isnan(stated) | (stated == 0)
 
 
 def _find(folder: Path, names: list[str]) -> list[Path]:

@@ -46,7 +46,7 @@ class Arrays:
         size = np.where(filled & ~no_size, size, 0).astype(np.int64)
         self.dtype = self._settle_types(np.where(filled, types, 0).astype(np.int64), size, filled)
         self.size = np.where(self.zlib, size, self.length * _WIDTHS[self.dtype])
-        self._damage(filled & (self.offset < 16), f"its {self.label} array starts inside the .ibd's identifier")
+        self._damage(filled & (self.offset < 16), f"its {self.label} array starts before the .ibd's data")
         end = self.offset + self.size
         self._damage(
             end > binary.size,
@@ -86,10 +86,10 @@ class Arrays:
             self.damaged.setdefault(spectrum, f"spectrum {spectrum + 1}: {cause}")
 
     def _unwrapped(self, offset: np.ndarray, filled: np.ndarray) -> np.ndarray:
-        """Undo a writer's signed 32-bit overflow: each turn to negative is another 4 GiB."""
-        negative = offset[filled] < 0
-        if negative.any():
-            offset[filled] += np.cumsum(negative & ~np.append(False, negative[:-1])) << 32
+        """Undo a writer's signed 32-bit overflow: each fall by more than 2 GiB to below 0 is another 4 GiB."""
+        wraps = (np.diff(offset[filled], prepend=0) < -(2**31)) & (offset[filled] < 0)
+        if wraps.any():
+            offset[filled] += np.cumsum(wraps) << 32
             self.warnings.append(f"the {self.label} offsets overflow 32 bits, and were repaired")
         return offset
 

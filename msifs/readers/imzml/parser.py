@@ -47,6 +47,7 @@ _NAME_WINS = {
     (FLOAT32, "64-bit float"): FLOAT64,
     ("MS:1000128", "positive scan"): "MS:1000130",
 }
+_UNDECIDED = {("MS:1000127", "profile spectrum"), ("MS:1000128", "centroid spectrum")}
 
 
 class Term(NamedTuple):
@@ -225,6 +226,9 @@ class Parser:
         if right := _NAME_WINS.get((accession, name)):
             self.table.notes.add(f"warning: {accession} is named {name!r}, a known slip; the name was followed")
             accession = right
+        if (accession, name) in _UNDECIDED:
+            self.table.notes.add(f"warning: {accession} is named {name!r}, which is its opposite; the data decides")
+            accession = ""
         if accession:
             self.names.setdefault(accession, name)
         return Term(accession, name, attributes.get("value", ""), attributes.get("unitAccession", ""))
