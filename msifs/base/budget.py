@@ -41,6 +41,9 @@ class Budget:
         self.capacity = memory // 2
         self.threads = max(1, min(cores, memory // 2 // _THREAD_BYTES))
         self.pool = Pool(self.threads, "msifs-work")
+        # glibc returns freed memory to the system at once, unless it has seen a larger block freed. Without this,
+        # a pass spends a third of its time on page faults.
+        bytes(31 * 2**20)
         self.used = 0
         self._lock = threading.Lock()
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()

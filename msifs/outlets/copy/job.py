@@ -22,7 +22,7 @@ from msifs.tree.arrays import Array, Region, fitted, regions
 from msifs.tree.layout import Layout
 from msifs.tree.nodes import File, Folder, Group
 
-_SHARD_BYTES = 32 * 2**20
+_SHARD_BYTES = 24 * 2**20
 _CUBE_CELLS = 2**28  # a cube of this size is always written
 
 
@@ -109,7 +109,7 @@ class Job:
             dtype=str if array.is_text else array.dtype,
             chunks=chunks,
             shards=shards if sharded else None,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20),
             dimension_names=array.dimensions,
             attributes=array.attributes,
         )

@@ -22,7 +22,7 @@ from msifs.readers.protocol import offsets_of
 from msifs.resample.binning import Binned
 
 _RUN_VALUES = 4_000_000
-_SLAB_BYTES = 32 * 2**20
+_SLAB_BYTES = 24 * 2**20
 _ROW = np.dtype(np.uint16)
 
 
