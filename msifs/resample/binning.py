@@ -123,7 +123,7 @@ def _nearest(
             guesses[i] += edges[guesses[i] + np.uint32(1)] <= mz[np.uint64(start + i)]
         current, total = -1, 0.0
         for i in range(stop - start):
-            m, found = mz[np.uint64(start + i)], min(np.int64(guesses[i]), last - 1)
+            m, found = mz[np.uint64(start + i)], min(guesses[i], last - 1)
             if not edges[np.uint64(found)] <= m < edges[np.uint64(found + 1)]:
                 found = _locate(m, edges, guide, scale)
             if found != current:
