@@ -81,6 +81,13 @@ def read_once(folder):
                 pass
 
 
+def warm(*folders):
+    """Some machines drop idle pages within minutes."""
+    os.sync()
+    for folder in folders:
+        read_once(folder)
+
+
 class Oracle:
     """What a workload's pixels hold, from the formulas that wrote it."""
 
@@ -153,6 +160,10 @@ class Bench:
                 if seconds > 1:
                     record(self.name, "index build (s)", seconds)
                 record(self.name, "index size (MB)", index[0].stat().st_size / 1e6)
+            if cold:
+                evict(self.source.parent, self.cache)
+            else:
+                warm(self.source.parent, self.cache)
             self.images(oracle, cube.__getitem__, f"next image{suffix}")
             if cold:
                 evict(self.source.parent)
@@ -286,7 +297,7 @@ def main():
             del os.environ["NUMBA_CACHE_DIR"]
         if name != "L":
             bench.first_image("warm-up (s)")
-        os.sync()
+        warm(bench.source.parent)
         bench.first_image("first image (s)")
         bench.browse("", through_spatialdata=not arguments.quick)
         if thorough:
@@ -298,6 +309,7 @@ def main():
             bench.first_image("first image, cold (s)")
             evict(bench.source.parent)
             bench.materialize(", cold")
+        warm(bench.source.parent)
         bench.materialize("")
     figures.pop("warm-up (s)", None)
     print(f"| | {' | '.join(arguments.workloads)} |\n|---|{'---:|' * len(arguments.workloads)}")

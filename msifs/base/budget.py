@@ -35,26 +35,14 @@ class Pool(ThreadPoolExecutor):
             raise MsifsError(f"the dataset was closed, or no thread can be started: {error}") from None
 
 
-class Budget:
-    def __init__(self, memory: int) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.capacity = memory // 2
-        self.threads = max(1, min(cores, memory // 2 // _THREAD_BYTES))
-        self.pool = Pool(self.threads, "msifs-work")
-        # glibc returns freed memory to the system at once, unless it has seen a larger block freed. Without this,
-        # a pass spends a third of its time on page faults.
-        bytes(31 * 2**20)
-        self.used = 0
+class Results:
+    """The most recently used results, up to `capacity` bytes."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self.used = capacity, 0
         self._lock = threading.Lock()
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._making: dict[Hashable, Future[Any]] = {}
-
-    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        """Results in order, with few in flight. `function` must not wait for the pool itself."""
-        return ordered(self.pool, function, items, 2 * self.threads)
-
-    def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
-        deque(self.map(function, items), maxlen=0)
 
     def get(self, key: Hashable) -> Any:
         with self._lock:
@@ -93,6 +81,28 @@ class Budget:
         finally:
             with self._lock:
                 del self._making[key]
+
+    def drop(self, key: Hashable) -> None:
+        with self._lock:
+            self.used -= self._entries.pop(key, (None, 0))[1]
+
+
+class Budget(Results):
+    def __init__(self, memory: int) -> None:
+        super().__init__(memory // 2)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.threads = max(1, min(cores, memory // 2 // _THREAD_BYTES))
+        self.pool = Pool(self.threads, "msifs-work")
+        # glibc returns freed memory to the system at once, unless it has seen a larger block freed. Without this,
+        # a pass spends a third of its time on page faults.
+        bytes(31 * 2**20)
+
+    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        """Results in order, with few in flight. `function` must not wait for the pool itself."""
+        return ordered(self.pool, function, items, 2 * self.threads)
+
+    def each(self, function: Callable[[T], object], items: Iterable[T]) -> None:
+        deque(self.map(function, items), maxlen=0)
 
     def close(self) -> None:
         self.pool.shutdown()

@@ -23,6 +23,7 @@ from msifs.resample.clean import Cleaned, crop
 
 Part = Callable[[], tuple[slice, Batch]]
 _BAND_BYTES = 64 * 10**6
+_BACKGROUND_BYTES = 10**7  # the first image does not wait for a larger survey to be saved
 _MOST_BISECTED = 250_000  # spectra; with more, a read in each is too slow for a slider
 _one_builder = threading.Lock()  # the datasets of a study take turns
 
@@ -50,6 +51,7 @@ class Ranges:
         self._survey: Survey | None = None
         self._index: index.Index | None = None
         self._builder: threading.Thread | None = None
+        self._saver: threading.Thread | None = None
         self._first_pass = threading.Lock()
         self._quiet = threading.Condition()
         self._requests, self._closed = 0, False
@@ -110,8 +112,8 @@ class Ranges:
         with self._quiet:
             self._closed = True
             self._quiet.notify_all()
-        if self._builder:
-            self._builder.join()
+        for thread in filter(None, [self._saver, self._builder]):
+            thread.join()
 
     @once
     def _shared(self) -> np.ndarray | None:
@@ -192,6 +194,10 @@ class Ranges:
         if surveyor:
             self._survey = surveyor.finish()
             self._on_survey(self._survey)
+            self._saver = threading.Thread(target=source.cache.save, args=("survey", vars(self._survey)))
+            self._saver.start()
+            if self._survey.ranks.nbytes < _BACKGROUND_BYTES:
+                self._saver.join()
 
     @property
     def _fits_in_memory(self) -> bool:

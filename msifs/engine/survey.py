@@ -52,15 +52,13 @@ class Surveyor:
     def finish(self) -> Survey:
         low, high, dropped = np.array(self._blocks).T
         cells = slice(None if self._sorted else 0)
-        survey = Survey(
+        return Survey(
             self._totals,
             np.array([low.min(), high.max()]),
             np.array(int(dropped.sum())),
             self._bounds[cells],
             self._ranks[cells],
         )
-        self._source.cache.save("survey", vars(survey))
-        return survey
 
 
 def ends(batch: Batch) -> tuple[float, float]:

@@ -2,6 +2,8 @@
 
 import math
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +19,7 @@ from msifs.tree.nodes import File, Folder, Node
 Region = tuple[slice, ...]
 Place = tuple[int, ...]
 CHUNK_BYTES = 4 * 2**20
+_LATEST_CHUNKS, _SLOW_S = 16, 0.25
 _TEXT_BYTES = 16  # assumed of a string, to size chunks
 
 
@@ -108,12 +111,16 @@ class _Chunks(Folder):
 
 
 class Keeper:
-    """Keeps an array's costly chunks. After two in a row, it makes the next one ahead of time, if `worth_it`."""
+    """Keeps an array's latest chunks, and all that were slow to make: a mount has the kernel's cache for the rest.
+
+    After two chunks in a row, it makes the next one ahead of time, if that is `worth_it`.
+    """
 
     def __init__(self, budget: Budget, worth_it: Callable[[], bool]) -> None:
         self._budget, self._worth_it = budget, worth_it
         self._last: Place | None = None
         self._ahead = threading.Lock()
+        self._quick: deque[Place] = deque()
 
     def get(self, array: Array, place: Place) -> bytes:
         last, self._last = self._last, place
@@ -126,7 +133,16 @@ class Keeper:
         return data
 
     def _made(self, array: Array, place: Place) -> bytes:
-        return self._budget.cached((self, place), partial(array.encode, place), len)
+        def make() -> bytes:
+            start = time.monotonic()
+            data = array.encode(place)
+            if time.monotonic() - start < _SLOW_S:
+                self._quick.append(place)
+                if len(self._quick) > _LATEST_CHUNKS:
+                    self._budget.drop((self, self._quick.popleft()))
+            return data
+
+        return self._budget.cached((self, place), make, len)
 
     def _make_ahead(self, array: Array, place: Place) -> None:
         with suppress(Exception):  # whoever asks for the chunk will hear of it

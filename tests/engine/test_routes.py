@@ -194,7 +194,8 @@ def test_a_false_range_is_reported_and_a_copy_loses_nothing(tmp_path, large, way
     assert in_pieces(msifs.open(path, bins=20)._engine).sum() == total
 
 
-def test_results_stay_within_the_budget(tissue):
+def test_results_stay_within_the_budget(tissue, monkeypatch):
+    monkeypatch.setattr("msifs.tree.arrays._SLOW_S", 0)
     dataset = msifs.open(tissue, memory="32MB")
     cube, budget = oracles.array(dataset.store, "images/ions/s0"), dataset._engine.budget
     for channel in range(0, cube.shape[0], 5000):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msifs.base.budget import Budget, once
+from msifs.base.budget import Results, once
 from msifs.base.errors import OutputError
 from msifs.base.kernel import kernel
 from msifs.engine.engine import Engine
@@ -49,7 +49,7 @@ class Spill:
         self.runs = blocks(self._weights, min(_RUN_VALUES, engine.budget.capacity // 32))
         slab_bytes = min(_SLAB_BYTES, engine.budget.capacity // 8)
         self._slab_bins = max(1, slab_bytes // (len(engine.pixels) * engine.dtype.itemsize))
-        self._slabs = Budget(2 * min(engine.budget.capacity, (3 + engine.budget.threads) * slab_bytes))
+        self._slabs = Results(min(engine.budget.capacity, (3 + engine.budget.threads) * slab_bytes))
         self._slab_sums: dict[int, np.ndarray] = {}
 
     def write_run(self, number: int) -> RunResult:
