@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import io
 import json
 import os
 import signal
@@ -53,6 +54,8 @@ class _Commands(click.Group):
 @click.version_option(msifs.__version__, prog_name="msifs")
 def main() -> None:
     """Use imzML and Bruker mass spectrometry imaging data as a SpatialData/Zarr store, without converting it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has µ, √ or a file's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin while we start
 
 

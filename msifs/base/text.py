@@ -35,10 +35,10 @@ def decode(data: bytes) -> str:
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) * 3 > len(data[:400]):  # UTF-16 without a mark
         return data.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    text = data.decode(errors="replace")
+    broken = text.count("\ufffd")
+    accents = len(text) - len(text.encode("ascii", "ignore")) - broken
+    return text if broken <= accents else data.decode("cp1252", "replace")  # a stray byte does not undo UTF-8
 
 
 def number(text: str) -> float:

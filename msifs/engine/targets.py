@@ -221,7 +221,7 @@ def _filled(table: Table) -> Table:
     """Without empty rows and comments. A header may be written as a comment, and a name may start with #."""
     kept = []
     for line, row in table:
-        cells = [cell.strip() for cell in row]
+        cells = [cell.replace("\0", "").strip() for cell in row]
         remark = "".join(cells).startswith("#") and not any(_role(cell) or _NUMBER.fullmatch(cell) for cell in cells)
         if any(cells) and not remark:
             kept.append((line, cells))

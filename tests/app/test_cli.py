@@ -71,6 +71,18 @@ def test_a_range_that_misses_the_data_is_pointed_out(tmp_path):
     assert "--mz-range misses the data" in run("info", samples.processed(tmp_path)[0], "--mz-range", 1500, 2000)
 
 
+def test_a_terminal_that_lacks_a_character(tmp_path):
+    printed = run(
+        "info",
+        samples.rapiflex(tmp_path)[0],
+        "--rapiflex-axis",
+        "sqrt",
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+        encoding="cp1252",
+    )
+    assert "20 µm" in printed and "even in" in printed
+
+
 def test_python_mistakes_are_named(tmp_path):
     path, _ = samples.tsf(tmp_path)
     dataset = msifs.open(path)
