@@ -51,7 +51,11 @@ def environment(testing):
     if not python.exists() and subprocess.run([sys.executable, "-m", "venv", str(folder)]).returncode:
         shutil.rmtree(folder / "bin", ignore_errors=True)
         sys.exit("Python cannot create an environment. On Debian and Ubuntu: sudo apt-get install python3-venv")
-    run(python, "-m", "pip", "install", "--quiet", "--editable", f"{ROOT}[dev]" if testing else ROOT)
+    install = ["pip", "install", "--quiet", "--editable", f"{ROOT}[dev]" if testing else str(ROOT)]
+    # uv saves minutes, but does not know pip's settings, such as a mirror.
+    quickly = [["pip", "install", "--quiet", "uv"], ["uv", *install, "--compile-bytecode", "--python", str(python)]]
+    if any(subprocess.run([str(python), "-m", *command]).returncode for command in quickly):
+        run(python, "-m", *install)
     return python
 
 
