@@ -123,6 +123,7 @@ import os, sys
 import filelock, numba, platformdirs, psutil, zarr  # these choose their own ways by platform
 for name in ("pread", "preadv", "getuid", "geteuid", "sched_getaffinity", "memfd_create", "fork"):
     delattr(os, name)
+os.process_cpu_count = os.cpu_count
 sys.modules.update(fuse=None, mfusepy=None)
 from msifs.base import files
 files._CAN_SCATTER = False
