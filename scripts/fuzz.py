@@ -125,7 +125,7 @@ def mutate_last_block(data, rng):
 
 
 def mutate_cell(path, rng):
-    with closing(sqlite3.connect(path)) as db, suppress(sqlite3.Error), db:
+    with closing(sqlite3.connect(path)) as db, suppress(sqlite3.Error, IndexError), db:  # it may be broken already
         table = rng.choice([name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")])
         column = rng.choice([row[1] for row in db.execute(f"PRAGMA table_info({table})")])
         rows = rng.choice([f"rowid = {rng.randrange(1, 18)}", "rowid = 1", "1"])
