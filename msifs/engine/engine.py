@@ -1,6 +1,7 @@
 """Every value of one dataset. Images come as `[channel, row]`; `Pixels.image` puts them on the grid."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,7 @@ class Engine:
     def peaks(self, first: int, last: int) -> np.ndarray:
         """Channels of images/peaks. One pass fills as many as the memory holds, which is usually all."""
         size = max(1, self.budget.capacity * 3 // 4 // (len(self.pixels) * self.dtype.itemsize))
-        slabs = range(first // size * size, last, size)
-        return np.concatenate([self._slab(start, size)[max(0, first - start) : last - start] for start in slabs])
+        return from_slabs(lambda start: self._slab(start, size), size, first, last)
 
     def tic(self) -> np.ndarray:
         return self.ranges.survey().totals[:, 0].astype(self.dtype)
@@ -206,3 +206,9 @@ class Engine:
         if text not in self.description.warnings:
             self.description.warnings.append(text)
             log.info("%s: %s", self.description.path, text)
+
+
+def from_slabs(slab: Callable[[int], np.ndarray], size: int, first: int, last: int) -> np.ndarray:
+    """Channels `first:last`, where `slab(start)` has the `size` channels from a multiple of `size`."""
+    starts = range(first // size * size, last, size)
+    return np.concatenate([slab(start)[max(0, first - start) : last - start] for start in starts])

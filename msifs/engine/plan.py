@@ -117,10 +117,11 @@ class Plan:
         def build() -> cache.Arrays:
             batch, totals, _ = source.sample()
             batch = source.adjust(crop(batch, *options.mz_range) if options.mz_range else batch, lambda: totals)
-            if self._has_profiles and len(batch.mz) > 1:
+            mz, ppm = batch.mz, None  # a profile of one point is its own peak
+            if not self._has_profiles:
+                mz = centroid_peaks(batch, options.peaks, self.ppm)
+            elif len(batch.mz) > 1:
                 mz, ppm = profile_peaks(batch, self._sampling, options.peaks, options.ppm)
-            else:
-                mz, ppm = centroid_peaks(batch, options.peaks, self.ppm) if not self._has_profiles else batch.mz, None
             return {"mz": mz, "ppm": np.array(ppm or 0.0)}
 
         key = cache.digest(options.peaks, options.ppm, options.mz_range, options.normalize, options.threshold)
@@ -151,12 +152,12 @@ class Plan:
     def _likely_ends(self) -> cache.Arrays:
         """Without a pass. The first pass checks them."""
         source = self._source
-        stored = source.stored(source.sample_rows) if not source.description.mz_range else None
-        found = [ends(source.sample().batch)]
-        if stored is not None:
-            if not np.array_equal(stored.mz, source.sample().batch.mz) or len(source.pixels.spectra) > len(
-                source.pixels
-            ):
+        sample = source.sample().batch
+        found = [ends(sample)]
+        if not source.description.mz_range:
+            # A spectrum's first and last points are its ends only if it is stored clean, and alone in its pixel.
+            repeats = len(source.pixels.spectra) > len(source.pixels)
+            if repeats or not np.array_equal(source.stored(source.sample_rows).mz, sample.mz):
                 return {"ends": self._ranges.survey().ends}
             for rows in blocks(np.zeros(len(source.pixels), int), 1, MOST_ROWS):
                 points = source.pixels.points[rows]

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -165,7 +164,7 @@ def _frame(index: Array, columns: dict[str, np.ndarray]) -> Group:
 
 def _column(values: np.ndarray) -> Node:
     if values.dtype.kind not in "OU":
-        return replace(Array.of(values), attributes=_encoding("array"))
+        return Array.of(values, attributes=_encoding("array"))
     listed = values.tolist()
     categories = sorted(set(listed) - {None})
     codes = {text: code for code, text in enumerate(categories)} | {None: -1}

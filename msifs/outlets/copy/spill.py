@@ -14,7 +14,7 @@ import numpy as np
 from msifs.base.budget import Results, once
 from msifs.base.errors import OutputError
 from msifs.base.kernel import kernel
-from msifs.engine.engine import Engine
+from msifs.engine.engine import Engine, from_slabs
 from msifs.engine.pixels import blocks
 from msifs.engine.source import BLOCK_POINTS
 from msifs.engine.survey import ends, shared_axis
@@ -97,8 +97,7 @@ class Spill:
     def bins(self, first: int, last: int) -> np.ndarray:
         if not self.dense:
             return self._dense(first, last)
-        starts = range(first // self._slab_bins * self._slab_bins, last, self._slab_bins)
-        return np.concatenate([self._slab(start)[max(0, first - start) : last - start] for start in starts])
+        return from_slabs(self._slab, self._slab_bins, first, last)
 
     def peaks(self, first: int, last: int) -> np.ndarray:
         return self._dense(self._bins + first, self._bins + last)
