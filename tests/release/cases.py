@@ -1,10 +1,9 @@
-"""The pinned cases, and how their values are read and digested.
+"""The pinned cases of every reader, and how their values are read and digested.
 
 Axis, windows and targets are always given, since the automatic choices may change. No case has the law reflector-tof:
 exp and log differ in the last bit between processors.
 """
 
-import hashlib
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,11 +15,9 @@ import zarr
 
 import msifs
 from tests import oracles
-from tests.release import sources
+from tests.release import records, sources
 from tests.writers import timstof
 
-DIGESTS = Path(__file__).with_name("digests.json")
-COPY = Path(__file__).with_name("copy.zip")
 COPY_OPTIONS = {"axis": "constant", "mz_range": (250, 1200), "bins": 95, "ppm": 20_000}
 COPY_TARGETS = 400, 800
 
@@ -129,13 +126,6 @@ CASES = {
 }
 
 
-def digest(*arrays):
-    found = hashlib.sha256()
-    for each in map(np.asarray, arrays):
-        found.update(f"{each.dtype.str}{each.shape}".encode() + each.tobytes())
-    return found.hexdigest()[:12]
-
-
 def _stored(store):
     root = zarr.open_group(store, mode="r", use_consolidated=False)
     values = {f"images/{name}": [root[f"images/{name}/s0"][:]] for name in ("peaks", "ions", "tic")}
@@ -182,4 +172,4 @@ def with_index(case, path, folder, cache):
 
 
 def digests(values):
-    return {name: digest(*arrays) for name, arrays in values.items()}
+    return {name: records.digest(*arrays) for name, arrays in values.items()}

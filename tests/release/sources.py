@@ -1,11 +1,11 @@
 """Seeded inputs. A change here, or to what tests/writers puts in a file, needs a new recording.
 
-They use only + - * / and sqrt, which give the same bits on every processor.
+Those with digests use only + - * / and sqrt, which give the same bits on every processor.
 """
 
 import numpy as np
 
-from tests.writers import bruker, imzml, samples, timstof
+from tests.writers import bruker, imzml, ions, samples, timstof
 
 PLACES = samples.PLACES
 MANY_PLACES = [(x, y) for y in range(15) for x in range(20)][1:-1]
@@ -194,3 +194,94 @@ def flex(folder):
 
 def solarix(folder):
     return bruker.solarix(folder / "run.d", _centroids(18))
+
+
+# What follows has whole intensities, whose sums are exact in any order.
+
+
+def _counted(seed, places=PLACES, **more):
+    rng = np.random.default_rng(seed)
+    mzs = [np.sort(260 + 930 * rng.random(200)) for _ in places]
+    return [
+        imzml.Spectrum(x + 3, y + 7, mz, rng.integers(1, 5000, len(mz)).astype(float), **more)
+        for (x, y), mz in zip(places, mzs, strict=True)
+    ]
+
+
+def counted(folder):
+    return _imzml(folder, _counted(20))
+
+
+def small_tdf(folder):
+    return _tdf(folder, count=120).folder
+
+
+def planes(folder):
+    return _imzml(folder, _counted(21, z=1) + _counted(22, PLACES[2:], z=2))
+
+
+def repeated(folder):
+    return _imzml(folder, _counted(23) + _counted(24, PLACES[::2]))
+
+
+def damaged(folder):
+    spectra = _counted(25)
+    spectra[5].places = {"intensity": (10**9, 200, 800)}
+    return _imzml(folder, spectra)
+
+
+def _two_kinds(folder, first, second):
+    return _imzml(folder, _counted(26, terms=first) + _counted(27, terms=second))
+
+
+def _isolated(tag, mz):
+    return f"<{tag}><isolationWindow>{imzml.cv('MS:1000827', '', mz)}</isolationWindow></{tag}>"
+
+
+def polarities(folder):
+    return _two_kinds(folder, ions.POLARITY["positive"], ions.POLARITY["negative"])
+
+
+def precursors(folder):
+    return _two_kinds(folder, *(imzml.cv("MS:1000511", "", 2) + _isolated("precursor", mz) for mz in (760.6, 734.6)))
+
+
+def products(folder):
+    terms = imzml.cv("MS:1000511", "", 2) + _isolated("precursor", 760.6)
+    return _two_kinds(folder, *(terms + _isolated("product", mz) for mz in (384.1, 504.1)))
+
+
+def scan_ranges(folder):
+    ends = [imzml.cv("MS:1000501", "", low) + imzml.cv("MS:1000500", "", 1200) for low in (200, 250)]
+    return _two_kinds(folder, *(f"<scanWindow>{each}</scanWindow>" for each in ends))
+
+
+def regions(folder):
+    """A TSF run of two regions, which are named in its .mis file."""
+    places = [(x + 100, y + 200) for x, y in PLACES] + [(x + 108, y + 201) for x, y in PLACES]
+    with timstof.Run(folder / "run.d", "tsf") as run:
+        for (x, y), each in zip(places, _counted(28, places), strict=True):
+            run.add_tsf(x, y, timstof.mz_to_index(each.mz), each.intensity, region=int(x >= 108))
+    bruker.Sequence().write(folder / "run.mis", {"left": (100, 200, 104, 202), "right": (108, 201, 112, 203)})
+    return run.folder
+
+
+def study(folder):
+    """Two formats, and both polarities."""
+    imzml.write(folder / "a.imzML", _counted(29, terms=ions.POLARITY["positive"]))
+    imzml.write(folder / "deeper/b.imzML", _counted(30, PLACES[3:], terms=ions.POLARITY["negative"]))
+    ions.tsf(folder / "c.d", _counted(31))
+    return folder
+
+
+def clear_ions(folder):
+    """For automatic choices, which are not pinned to the bit: strong ions, of which one is weak and one rare."""
+    heights = ions.HEIGHTS * np.random.default_rng(32).uniform(1, 1.2, (len(ions.PLACES), len(ions.SPECIES)))
+    heights[:, 0] /= 10
+    heights[np.arange(len(heights)) % 4 > 0, 1] = 0
+    return _imzml(folder, ions.centroids(heights=heights, jitter=2, noise=40))
+
+
+def drifting_ions(folder):
+    """Strong ions that read 4 ppm high, with 20 ppm from the first row to the last."""
+    return _imzml(folder, ions.centroids(jitter=0.2, shift=4 + ions.ramp(20), noise=40))

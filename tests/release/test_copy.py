@@ -1,4 +1,4 @@
-"""A copy that the release wrote still opens, and holds what its source held."""
+"""A copy that a release wrote still opens, and holds what its source held."""
 
 import zipfile
 
@@ -8,16 +8,18 @@ import pytest
 from msifs.app.napari.opening import open_session
 from msifs.app.napari.session import Subject
 from tests import oracles
-from tests.release.cases import COPY, COPY_OPTIONS, COPY_TARGETS
+from tests.release import records
+from tests.release.cases import COPY_OPTIONS, COPY_TARGETS
 from tests.writers import samples
 
+COPIES = records.paths("copy.zip")
 EDGES = np.linspace(*COPY_OPTIONS["mz_range"], COPY_OPTIONS["bins"] + 1)
 CENTRES = (EDGES[:-1] + EDGES[1:]) / 2
 
 
-@pytest.fixture
-def copy(tmp_path):
-    with zipfile.ZipFile(COPY) as archive:
+@pytest.fixture(params=COPIES)
+def copy(request, tmp_path):
+    with zipfile.ZipFile(COPIES[request.param]) as archive:
         archive.extractall(tmp_path / "copy.zarr")
     return tmp_path / "copy.zarr"
 

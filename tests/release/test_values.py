@@ -1,22 +1,14 @@
 """With explicit options, every value has the bits that it had in the release."""
 
-import functools
-import json
-
 import pytest
 
-from tests.release import cases
+from tests.release import cases, records
 
-RECORDED = json.loads(cases.DIGESTS.read_text())
-
-
-@pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    return functools.cache(lambda writer: writer(tmp_path_factory.mktemp(writer.__name__)))
+RECORDED = records.read("values.json")
 
 
 def test_every_case_is_recorded():
-    assert RECORDED.keys() == cases.CASES.keys()
+    assert records.names(RECORDED) == cases.CASES.keys()
 
 
 @pytest.mark.parametrize("index", ["never", "always"])
@@ -28,4 +20,5 @@ def test_values_are_those_of_the_release(name, index, written, request, tmp_path
         values = cases.without_index(case, path, tmp_path)
     else:
         values = cases.with_index(case, path, tmp_path, cache)
-    assert cases.digests(values) == RECORDED[name]
+    for release, recorded in records.of_case(RECORDED, name).items():
+        assert cases.digests(values) == recorded, release
