@@ -7,8 +7,8 @@ from msifs.base.errors import MountError, MsifsError, MsifsWarning, OptionError,
 from msifs.base.version import __version__
 
 if TYPE_CHECKING:
-    from msifs.channels import nearest_channel
     from msifs.dataset import Dataset, open
+    from msifs.ions.nearest_channel import nearest_channel
     from msifs.study import Study, open_study
 
 __all__ = ["Dataset", "Study", "__version__", "nearest_channel", "open", "open_study"]
@@ -16,7 +16,7 @@ __all__ += ["MountError", "MsifsError", "MsifsWarning", "OptionError", "OutputEr
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {"Dataset": "dataset", "open": "dataset", "Study": "study", "open_study": "study"}
-_HOMES["nearest_channel"] = "channels"
+_HOMES["nearest_channel"] = "ions.nearest_channel"
 
 
 def __getattr__(name: str) -> Any:

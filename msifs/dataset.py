@@ -1,29 +1,27 @@
 """`msifs.open`, and the dataset that it gives."""
 
 import os
-import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from msifs.base import progress, system
-from msifs.base.budget import Budget
-from msifs.base.errors import MsifsError, MsifsWarning, OptionError, SourceError
+from msifs.base import progress
+from msifs.base.errors import MsifsWarning, OptionError
 from msifs.base.options import Options
-from msifs.base.windows import Ion, Window
-from msifs.engine.engine import Engine
-from msifs.engine.events import EventQuery, EventTable
-from msifs.engine.picking import NO_PEAKS
-from msifs.engine.regions import rows_of
-from msifs.plotting import Plotting, T
-from msifs.readers.detect import DatasetPath, find_one
+from msifs.base.windows import Range, Window
+from msifs.common import Front, StrPath
+from msifs.engine import Engine
+from msifs.ions.catalogue import NO_PEAKS, Catalogue
+from msifs.places.where import rows_of
+from msifs.raw.events import EventQuery, EventTable
+from msifs.readers.detect import find_one
 from msifs.readers.protocol import CheckedReader
-from msifs.tree.layout import Layout
-from msifs.tree.nodes import Folder
+from msifs.samples.sections import Sections
+from msifs.tree.handle import Handle
 
 if TYPE_CHECKING:
     import anndata
@@ -31,55 +29,31 @@ if TYPE_CHECKING:
     import spatialdata
     from zarr.abc.store import Store
 
-StrPath = str | os.PathLike[str]
-Range = tuple[float, float]
-_EXPORT_SUFFIXES = ".imzml", ".h5ad", ".csv", ".parquet", ".tif", ".tiff", ".mgf", ".hdf"
 
-
+@progress.shown()
 def open(source: StrPath, **options: Any) -> "Dataset":
     """Open an imzML or Bruker dataset. The options are the command line's, as in `bin_width=0.01`."""
     settings = Options.of(options)
-    with progress.shown():
-        return Dataset(find_one(source), settings)
+    return Dataset(Handle.open(find_one(source), settings))
 
 
-class Dataset(Plotting):
+class Dataset(Front):
     """One dataset on one mass axis, from `msifs.open`. It can be used from many threads, and pickled."""
 
-    def __init__(
-        self, found: DatasetPath, options: Options, span: Range | None = None, budget: Budget | None = None
-    ) -> None:
-        """The datasets of a study share a `budget`."""
-        self._owns_budget = budget is None
-        self._opened: Layout | None = Layout(Engine(found, options, budget or Budget(options.memory_bytes), span))
-        self._path, self._recipe = found.path, (found, options, self._engine.settings.span, self._engine.state)
-
-    def __enter__(self) -> "Dataset":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __init__(self, handle: Handle) -> None:
+        self._handle, self._sections = handle, Sections.of_dataset(handle)
 
     def __repr__(self) -> str:
-        return f"<msifs.Dataset {self._path.name} {self.shape if self._opened else '(closed)'}>"
+        return repr(self._handle)
 
+    @progress.shown()
     def _repr_html_(self) -> str | None:
         from msifs.outlets.figures.pages import summary
 
-        with progress.shown():
-            return summary(self._opened) if self._opened else None
+        return summary(self._handle.layout) if self._handle.is_open else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _reopen, self._recipe
-
-    def close(self) -> None:
-        layout, self._opened = self._opened, None
-        if layout:
-            layout.engine.close()
-            if self._owns_budget:
-                layout.engine.budget.close()
-            del layout
-            system.release_files()
+        return Dataset, (self._handle,)
 
     @property
     def mz(self) -> np.ndarray:
@@ -99,15 +73,15 @@ class Dataset(Plotting):
     @property
     def metadata(self) -> dict[str, Any]:
         """Format, size, pixel size, axis, instrument, warnings and assumptions, as plain values."""
-        report = self._layout.report()
+        report = self._handle.layout.report()
         return report.pop("metadata") | report
 
     @property
     def store(self) -> "Store":
         """The mount without FUSE: a read-only zarr Store."""
-        from msifs.outlets.store import TreeStore
+        from msifs.outlets.zarr_store import TreeStore
 
-        return TreeStore(self)
+        return TreeStore(self._handle)
 
     def spectrum(self, x: int, y: int, z: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """A measured pixel's m/z values and intensities, not binned. Positions count from 0 in the cropped image."""
@@ -135,68 +109,67 @@ class Dataset(Plotting):
         self, mz: float, ppm: float | None = None, da: float | None = None, where: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Ascending 1/K0 values, and the window's intensity at each, summed over all pixels or those in `where`."""
-        return self._engine.mobilogram(self._window(mz, ppm, da), self._rows(where))
+        return self._engine.mobility.mobilogram(self._window(mz, ppm, da), self._rows(where))
 
+    @progress.shown()
     def mean_spectrum(self, where: Any = None) -> np.ndarray:
         """The mean of the measured pixels, along `mz`.
 
         `where` is a boolean mask of the image's shape, a shapely polygon in the system `global`, or a region's name.
         """
-        with progress.shown():
-            return self._engine.summary(self._rows(where)).mean.copy()
+        return self._engine.bins.mean_and_max(self._rows(where)).mean.copy()
 
+    @progress.shown()
     def max_spectrum(self, where: Any = None) -> np.ndarray:
         """Each bin's highest value in any measured pixel, along `mz`. `where` is as for `mean_spectrum`."""
-        with progress.shown():
-            return self._engine.summary(self._rows(where)).maximum.copy()
+        return self._engine.bins.mean_and_max(self._rows(where)).maximum.copy()
 
+    @progress.shown()
     def peaks(self) -> "pandas.DataFrame":
         """The peaks of all spectra, or the targets, in m/z order. docs/peaks.md explains the columns."""
-        from msifs.outlets import frames
+        from msifs.analyses import peak_table
 
-        with progress.shown():
-            return frames.peaks(self._engine, self._peak_windows())
+        return peak_table.peaks(self._engine, self._peak_windows())
 
+    @progress.shown()
     def to_anndata(self) -> "anndata.AnnData":
         """The measured pixels by `peaks()`, with the table's `obs` and `obsm["spatial"]`."""
-        from msifs.outlets import frames
+        from msifs.analyses import peak_table
 
-        with progress.shown():
-            return frames.pixels_by_peaks(self._layout, self._peak_windows())
+        return peak_table.pixels_by_peaks(self._engine, self._peak_windows())
 
+    @progress.shown()
     def aggregate(self, by: Any) -> "anndata.AnnData":
         """Shapes by `peaks()`: each one's mean over the measured pixels, weighted by the area that they share.
 
         `by` is a label image, or a GeoDataFrame in the system `global`, in which points with a `radius` are circles.
         A shape without a measured pixel has NaN, and 0 in `obs["count"]`.
         """
-        from msifs.outlets.aggregates import aggregate
+        from msifs.analyses.aggregation import aggregate
 
-        with progress.shown():
-            return aggregate(self._engine, by, self._peak_windows)
+        return aggregate(self._engine, by, self._peak_windows)
 
+    @progress.shown()
     def ions_like(
         self, mz: float, ppm: float | None = None, da: float | None = None, *, mobility: Range | None = None
     ) -> "pandas.DataFrame":
         """`peaks()` with their images' `correlation` to this ion's over the measured pixels, the highest first."""
-        from msifs.outlets import frames
+        from msifs.analyses import peak_table
 
-        with progress.shown():
-            return frames.alike(self._engine, self._window(mz, ppm, da, mobility), self._peak_windows())
+        return peak_table.alike(self._engine, self._window(mz, ppm, da, mobility), self._peak_windows())
 
+    @progress.shown()
     def compare(self, first: Any, second: Any) -> "pandas.DataFrame":
         """`peaks()` in two regions, given as for `mean_spectrum`. Those that differ most come first.
 
         `auc` is the chance that a pixel of the first region has more than one of the second: 0.5 is no difference.
         """
-        from msifs.outlets import frames
+        from msifs.analyses import peak_table
 
-        engine = self._engine
-        named = {"the first region": first, "the second region": second}
-        regions = [rows_of(where, engine.source, engine.settings.pixel_size, name) for name, where in named.items()]
-        with progress.shown():
-            return frames.differing(engine, regions[0], regions[1], self._peak_windows())
+        regions = rows_of(first, self._engine, "the first region"), rows_of(second, self._engine, "the second region")
+        return peak_table.differing(self._engine, *regions, self._peak_windows())
 
+    @progress.shown()
     def points(
         self,
         *,
@@ -216,8 +189,7 @@ class Dataset(Plotting):
         import pandas
 
         query = EventQuery(frames, pixels, mobility, isolation, mz, intensity, columns)
-        with progress.shown():
-            return pandas.DataFrame(self._event_table(query).whole(), copy=False)
+        return pandas.DataFrame(EventTable(self._engine, query).whole(), copy=False)
 
     def save_image(
         self,
@@ -230,37 +202,31 @@ class Dataset(Plotting):
         overwrite: bool = False,
     ) -> Range:
         """Write `ion_image` as .png or .tif, like the files in query/. Returns the m/z range that was summed."""
-        from msifs.outlets import files
+        from msifs.outlets import saving
 
         window = self._window(mz, ppm, da, mobility)
-        files.picture(self._engine, window, Path(path), overwrite)
+        saving.picture(self._engine, window, Path(path), overwrite)
         return window.low, window.high
 
+    @progress.shown()
     def save_points(self, path: StrPath, *, overwrite: bool = False, **selection: Any) -> int:
         """Write `points(**selection)` as .csv or .parquet, a part at a time. Returns the number of events."""
-        from msifs.outlets import files
+        from msifs.outlets import saving
 
-        table = self._event_table(EventQuery(**selection))
-        with progress.shown():
-            return files.events(self._engine, table.parts(), Path(path), overwrite)
-
-    def save_peaks(self, path: StrPath, *, overwrite: bool = False) -> int:
-        """Write `peaks()` as a .csv that the option `targets` takes. Returns their number."""
-        from msifs.outlets import files
-
-        return files.peaks([self._engine], self.peaks, Path(path), overwrite)
+        table = EventTable(self._engine, EventQuery(**selection))
+        return saving.events(self._engine, table.parts(), Path(path), overwrite)
 
     def save_obs(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write each measured pixel's attributes as .csv."""
-        from msifs.outlets import files
+        from msifs.outlets import saving
 
-        files.attributes(self._engine, Path(path), overwrite)
+        saving.attributes(self._engine, Path(path), overwrite)
 
+    @progress.shown()
     def verify(self) -> str:
         """Check the source against its own checksum. Says what was verified, or raises `SourceError`."""
-        reader = self._engine.source.reader
-        with progress.shown():
-            return reader.verify_checksum() if isinstance(reader, CheckedReader) else "the format has none"
+        reader = self._engine.reader
+        return reader.verify_checksum() if isinstance(reader, CheckedReader) else "the format has none"
 
     def to_spatialdata(self, *, ions: bool = True) -> "spatialdata.SpatialData":
         """What `spatialdata.read_zarr` gives for a mount, without FUSE.
@@ -269,17 +235,18 @@ class Dataset(Plotting):
         """
         from msifs.outlets.inmemory import to_spatialdata
 
-        return to_spatialdata(self._tree(), self.store, ions)
+        return to_spatialdata(self._handle.tree(), self.store, ions)
 
+    @progress.shown()
     def export(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write a file for another tool, by its suffix: .imzML, .h5ad, .csv, .parquet, .ome.tif, .mgf or .hdf."""
         from msifs.outlets.export import export
 
         target = Path(path).expanduser()
-        with progress.shown():
-            export(self._layout, target, overwrite)
+        export(self._ions, target, overwrite)
         return target
 
+    @progress.shown()
     def materialize(
         self,
         path: StrPath,
@@ -293,103 +260,38 @@ class Dataset(Plotting):
         from msifs.outlets.copy.materialize import materialize
 
         target = Path(path).expanduser().absolute()
-        if target.suffix.lower() in _EXPORT_SUFFIXES:
-            text = f"{target.name} is a Zarr store, whatever its name; `msifs export` writes {target.suffix} files"
-            self._engine.source.notes.warn(text)
-            warnings.warn(text, MsifsWarning, stacklevel=2)
-        with progress.shown():
-            materialize(self._layout, target, overwrite, ions, shapes, scheduler)
+        materialize(self._handle.layout, target, overwrite, ions, shapes, scheduler)
         return target
 
     def mount(
         self, path: StrPath | None = None, *, allow_other: bool = False, format: str = "zarr"
     ) -> AbstractContextManager[Path]:
         """Mount the dataset, as "zarr" or "imzml", for the length of a `with` block, which gets the mount point."""
-        return self._mounted(path, allow_other, format)
+        from msifs.outlets.fuse import launch
 
-    @contextmanager
-    def _mounted(self, path: StrPath | None, allow_other: bool, format: str) -> Iterator[Path]:
-        from msifs.outlets.fuse import launch, mounts
-
-        self._engine.source.check()
-        wanted = None if path is None else os.fspath(path)
-        request = launch.Request(
-            str(self._path), wanted, self._engine.options.given(), allow_other, self._engine.settings.span, format
-        )
-        point = Path(launch.start(request)["mountpoint"])
-        try:
-            yield point
-        finally:
-            if point in mounts.points():
-                mounts.unmount(point, force=True)
-
-    @property
-    def _title(self) -> str:
-        return self._path.name
-
-    def _layouts(self) -> dict[str, Layout]:
-        return {self._engine.found.name: self._layout}
-
-    def _ions(self, listed: Callable[[Engine], Sequence[Window]]) -> list[Ion]:
-        return [Ion(each, {self._engine.found.name: each}) for each in listed(self._engine)]
-
-    def _of_each(self, work: Callable[[str, Engine], T]) -> dict[str, T]:
-        return {self._engine.found.name: work(self._engine.found.name, self._engine)}
+        return launch.mounted(self._engine, None if path is None else os.fspath(path), allow_other, format)
 
     def _window(self, mz: float, ppm: float | None, da: float | None, mobility: Range | None = None) -> Window:
-        return self._engine.window(mz, ppm, da, mobility)
+        return self._ions.widths.window(mz, ppm, da, mobility)
 
     def _peak_windows(self) -> Sequence[Window]:
-        if not (windows := self._engine.picking.all()):
-            warnings.warn(f"{self._path}: {NO_PEAKS}", MsifsWarning, stacklevel=3)
+        if not (windows := self._ions.all()):
+            warnings.warn(f"{self._sections.path}: {NO_PEAKS}", MsifsWarning, stacklevel=4)
         return windows
-
-    def _event_table(self, query: EventQuery) -> EventTable:
-        return EventTable(self._engine.source, self._engine.router, self._engine.settings.alignment, query)
 
     def _images(self, windows: list[Window]) -> np.ndarray:
         values = self._engine.sums.images(windows)
-        if cause := next(filter(None, map(self._engine.unmeasured, windows, values)), None):
-            warnings.warn(f"{self._path}: {cause}", MsifsWarning, stacklevel=3)
+        if cause := next(filter(None, map(self._ions.widths.unmeasured, windows, values)), None):
+            warnings.warn(f"{self._sections.path}: {cause}", MsifsWarning, stacklevel=3)
         return self._engine.pixels.image(values)
 
     def _rows(self, where: Any) -> np.ndarray | None:
-        engine = self._engine
-        return None if where is None else rows_of(where, engine.source, engine.settings.pixel_size)
-
-    def _tree(self) -> Folder:
-        """Lazy arrays may outlive a `with` block, so for them a closed dataset is opened again."""
-        return (self._opened or _reopen(*self._recipe)._layout).live
+        return None if where is None else rows_of(where, self._engine)
 
     @property
-    def _layout(self) -> Layout:
-        if self._opened is None:
-            raise MsifsError(f"{self._path}: was closed")
-        return self._opened
+    def _ions(self) -> Catalogue:
+        return self._handle.layout.ions
 
     @property
     def _engine(self) -> Engine:
-        return self._layout.engine
-
-
-_lock = threading.Lock()
-_reopened: dict[tuple[str, Options], Dataset] = {}
-
-
-def _reopen(found: DatasetPath, options: Options, span: Range | None, state: str) -> Dataset:
-    """A worker unpickles the dataset for every task, so the latest few share their engine and its caches."""
-    with _lock:
-        kept = _reopened.pop((state, options), None) or Dataset(found, options, span)
-        if kept._engine.state != state:
-            raise SourceError(f"{found.path}: has changed since it was opened; open it again")
-        _reopened[state, options] = kept
-        while len(_reopened) > 2:
-            del _reopened[next(iter(_reopened))]
-    borrowed = _Borrowed.__new__(_Borrowed)
-    vars(borrowed).update(vars(kept))
-    return borrowed
-
-
-class _Borrowed(Dataset):
-    def close(self) -> None:
-        self._opened = None
+        return self._handle.layout.engine

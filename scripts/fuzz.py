@@ -175,7 +175,7 @@ def case(seed, originals, folder):
     try:
         with msifs.open(folder, **options) as dataset:
             dataset.ion_image(500, da=100)
-            read_some(dataset._tree())
+            read_some(dataset._handle.tree())
             dataset.ion_image(500, da=10)  # from the index, if there is one by now
             if "TDF" in dataset.metadata["format"]:
                 dataset.points(frames=range(9))

@@ -8,9 +8,9 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -20,6 +20,9 @@ from msifs.app.usage import RANGE, Commands, dataset_options
 from msifs.base import progress, system
 from msifs.base.errors import MsifsError, OptionError
 from msifs.base.options import Options, format_size
+
+if TYPE_CHECKING:
+    from msifs.samples.sections import Sections
 
 _PATH = click.Path(path_type=Path, readable=False)
 _source = click.argument("source", type=_PATH)
@@ -34,13 +37,13 @@ def _opened(source: Path, options: dict[str, Any]) -> Iterator["msifs.Dataset"]:
 
 
 @contextmanager
-def _dataset_or_study(source: Path, options: dict[str, Any]) -> Iterator["msifs.Dataset | msifs.Study"]:
-    """Prints the warnings afterwards."""
-    from msifs.readers.detect import find_all
+def _sections(source: Path, options: dict[str, Any]) -> Iterator[tuple["Sections", "msifs.Dataset | msifs.Study"]]:
+    """With their front. Prints the warnings afterwards."""
+    from msifs.samples.sections import Sections
 
-    opener = msifs.open if len(find_all(source)) == 1 else msifs.open_study
-    with progress.shown(in_logs=True), opener(source, **options) as data:
-        yield data
+    with progress.shown(in_logs=True), closing(Sections.at(source, Options.of(options))) as sections:
+        data = msifs.Study(sections) if sections.is_study else msifs.Dataset(*sections.handles.values())
+        yield sections, data
         console.all_warnings(data)
 
 
@@ -128,9 +131,9 @@ def info(
     source: Path, as_json: bool, verbose: bool, verify: bool, csv: Path | None, overwrite: bool, **options: Any
 ) -> None:
     """Describe a dataset, a folder of them, a mount or a copy."""
+    from msifs.documents.written_stores import report_of
     from msifs.outlets.fuse import mounts
     from msifs.readers.detect import find_all
-    from msifs.readers.stores import report_of
 
     if report := report_of(source):
         if csv or verify or Options.of(options).given():
@@ -242,7 +245,7 @@ def points(
 @dataset_options
 def peaks(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
     """Write the peaks of a dataset, or of a folder of them, as a .csv that --targets takes."""
-    with _dataset_or_study(source, options) as data:
+    with _sections(source, options) as (_, data):
         count = data.save_peaks(out, overwrite=overwrite)
         click.echo(f"Wrote {out}: {count:,} peaks")
 
@@ -255,7 +258,7 @@ def peaks(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
 def export(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
     """Write a file for another tool: .imzML, .h5ad, .csv, .parquet, .ome.tif, .mgf or .hdf."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the unfinished file is removed
-    with _dataset_or_study(source, options) as data:
+    with _sections(source, options) as (_, data):
         click.echo(f"Wrote {data.export(out, overwrite=overwrite)}")
 
 
@@ -276,13 +279,12 @@ def plot(
     source: Path, ions: tuple[str, ...], out: Path, names: tuple[str, ...], overwrite: bool, **options: Any
 ) -> None:
     """Draw ions, by m/z or a target's name, of a dataset or a folder of them, as .png, .svg or .pdf."""
-    from msifs.outlets import files
+    from msifs.outlets import saving
 
     style = {name: options.pop(name) for name in ("da", "overlay", "photo", "clip", "cmap", "columns")}
     wanted = [float(each) if re.fullmatch(r"\d+\.?\d*", each) else each for each in ions] or None
-    with _dataset_or_study(source, options) as data:
-        engines = [each.engine for each in data._layouts().values()]
-        files.figure(engines, lambda: data.plot(wanted, names=names or None, **style), out, overwrite)
+    with _sections(source, options) as (sections, data):
+        saving.figure(sections.engines, lambda: data.plot(wanted, names=names or None, **style), out, overwrite)
         click.echo(f"Wrote {out}")
 
 
@@ -293,7 +295,7 @@ def plot(
 @dataset_options
 def report(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
     """Write an .html page that shows whether a run, or each in a folder, is any good."""
-    with _dataset_or_study(source, options) as data:
+    with _sections(source, options) as (_, data):
         data.save_report(out, overwrite=overwrite)
         click.echo(f"Wrote {out}")
 

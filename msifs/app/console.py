@@ -10,24 +10,14 @@ from typing import Any
 import click
 
 from msifs.base.activity import Progress
+from msifs.base.facts import facts, some
 from msifs.base.options import as_flags, format_size
 from msifs.base.progress import describe
-from msifs.base.words import facts, some
 
 # The keys of a dataset's metadata that `describe_data` stands for.
 SUMMARIZED = {"format", "shape", "pixels", "origin", "pixel_size_um", "spectrum_type", "polarity", "ms_level", "axis"}
-SUMMARIZED |= {
-    "regions",
-    "ppm",
-    "window",
-    "treated_as",
-    "layout_version",
-    "msifs_version",
-    "source",
-    "options",
-    "warnings",
-    "assumptions",
-}
+SUMMARIZED |= {"regions", "ppm", "window", "treated_as", "layout_version", "msifs_version", "source", "options"}
+SUMMARIZED |= {"warnings", "assumptions"}
 _TABLES = {
     "full": "a row for each pixel, with all its intensities in the matrix X (--table none leaves them out)",
     "none": "a row for each pixel, without X (the intensities), which would take too long to load; --table peaks or "

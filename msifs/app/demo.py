@@ -9,7 +9,7 @@ import numpy as np
 from msifs.app import console, tissue
 from msifs.base.errors import writing
 from msifs.outlets.fuse import launch, mounts
-from msifs.tree.pictures import display_limit
+from msifs.tree.encoders import display_limit
 
 _SHOWN = ("PS 40:6", "ST 42:2", "PI 38:4", "PI 36:4")
 

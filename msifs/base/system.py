@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 NAME = sys.platform
-CAN_SCATTER = sys.platform == "linux" and sys.maxsize > 2**32  # see scattered.py
+CAN_SCATTER = sys.platform == "linux" and sys.maxsize > 2**32  # see vectored.py
 BINARY = getattr(os, "O_BINARY", 0)
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 # The kernel turns any other fatal signal into SIGKILL.

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from msifs.base.errors import OptionError
 from msifs.base.options import checked_range
 
+Range = tuple[float, float]
+
 
 @dataclass(frozen=True)
 class Window:

@@ -1,1 +1,9 @@
-"""Passes over a source, the index and the caches: from a reader to any value."""
+"""From a reader to sums of windows and bins, knowing nothing of what they are for. Rooms import only from here."""
+
+from msifs.engine.front import Engine
+from msifs.engine.reading.blocks import Block
+from msifs.engine.reading.source import BLOCK_POINTS
+from msifs.engine.reading.survey import RowCollector
+from msifs.engine.sums import window_bounds
+
+__all__ = ["BLOCK_POINTS", "Block", "Engine", "RowCollector", "window_bounds"]

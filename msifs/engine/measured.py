@@ -6,14 +6,15 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
-from msifs.engine.blocks import Block
-from msifs.engine.source import Source
+from msifs.engine.reading.blocks import Block
+from msifs.engine.reading.source import Source
 from msifs.peaks import shape as shapes
 from msifs.peaks.curves import Trend
-from msifs.peaks.kinds import Kind, kind_of
 from msifs.peaks.shape import PeakShape
+from msifs.peaks.spectrum_type import Kind, kind_of
+from msifs.readers.description import shared_values
 from msifs.readers.protocol import ZERO_CHANNEL, EventReader
-from msifs.resample.sampling import Sampling
+from msifs.spectra.sampling import Sampling
 
 _PPM_BY_LAW = {"fticr": 3.0, "orbitrap": 5.0, "reflector-tof": 10.0, "linear-tof": 200.0, "constant": 300.0}
 _UNIT_MASS_DA = 0.4
@@ -84,13 +85,12 @@ class Measured:
         return Kind(str(found["kind"])), str(found["evidence"])
 
     def _shape(self, sample: Block) -> PeakShape:
-        batch, shared = sample.cleaned.batch, self._description.shared_mz
+        batch, shared = sample.cleaned.batch, shared_values(self._description)
         if self.kind is Kind.UNIT_MASS:
             ends = np.array([0.5, 1e5])
             return shapes.assumed(Trend(ends, _UNIT_MASS_DA / ends * 1e6))
         if self.kind is Kind.CENTROID and shared is not None:
-            mz = np.unique(shared[np.isfinite(shared) & (shared > 0)])
-            nearest = np.diff(np.log(mz)).min(initial=np.inf) * 1e6
+            nearest = np.diff(np.log(shared)).min(initial=np.inf) * 1e6
             return shapes.assumed(Trend.level(min(self.table_ppm, max(nearest / 2.1, 1e-3))))
         if len(batch.mz) > 1 and (sampling := self._profile_sampling(batch.mz.min(), batch.mz.max())):
             return shapes.of_profiles(batch, sampling, self.table_ppm)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from msifs.base.budget import once
+from msifs.base.ragged import joined, partition
 from msifs.base.windows import Window
-from msifs.engine.pixels import partition
-from msifs.engine.selection import turns
-from msifs.engine.source import BLOCK_POINTS, Source
-from msifs.readers.protocol import Batch, joined
-from msifs.resample.clean import adjust, clean, medians
+from msifs.engine.reading.source import BLOCK_POINTS, Source
+from msifs.readers.protocol import Batch
+from msifs.selection.choosing import turns
+from msifs.spectra.clean import adjust, clean, medians
 
 _UNIT_RESOLUTION_DA = 0.5
 
@@ -24,16 +24,7 @@ class TransitionChannel(Window):
 class Transitions:
     def __init__(self, source: Source) -> None:
         self._source, self._listed = source, source.selection.kinds.transitions
-        self.channels = [
-            TransitionChannel(
-                each.product,
-                min(_UNIT_RESOLUTION_DA, each.product / 4),
-                f"{each.precursor:.10g} > {each.product:.10g}",
-                precursor=each.precursor,
-                number=number,
-            )
-            for number, each in enumerate(self._listed)
-        ]
+        self.channels = [_channel(number, each.precursor, each.product) for number, each in enumerate(self._listed)]
         if len(self.channels) > 1:
             source.notes.assume(f"images/peaks has a channel for each of the {len(self.channels):,} transitions")
 
@@ -71,3 +62,8 @@ class Transitions:
             sums.append(np.bincount(batch.owners(), batch.intensity, len(batch)))
         totals = np.bincount(rows, joined(sums), len(pixels))
         return totals / np.bincount(rows, minlength=len(pixels)).clip(1) if repeats == "mean" else totals
+
+
+def _channel(number: int, precursor: float, product: float) -> TransitionChannel:
+    name = f"{precursor:.10g} > {product:.10g}"
+    return TransitionChannel(product, min(_UNIT_RESOLUTION_DA, product / 4), name, precursor=precursor, number=number)

@@ -12,7 +12,8 @@ import zarr
 from spatialdata import models, transformations
 from zarr.abc.store import Store
 
-from msifs.tree.elements import Raster, Shapes, Transforms, simplest
+from msifs.places.systems import Transforms
+from msifs.tree.elements import Raster, Shapes, simplest
 from msifs.tree.nodes import File, Folder
 
 

@@ -9,8 +9,8 @@ from msifs.base.budget import once
 from msifs.base.kernel import kernel
 from msifs.peaks.shape import PeakShape
 from msifs.readers.protocol import Batch
-from msifs.resample.axis import Axis
-from msifs.resample.binning import Binned, Binning
+from msifs.spectra.axis import Axis
+from msifs.spectra.binning import Binned, Binning
 
 COUNT, STRONG, SUM, MOMENT = range(4)  # of the centroids in a cell; the moment is about the cell's start
 PROFILE_CELLS_PER_SIGMA = 2

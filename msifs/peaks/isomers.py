@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msifs.base.kernel import kernel
-from msifs.peaks import curves, profiles
+from msifs.peaks import apexes, curves
 from msifs.readers.protocol import Batch
-from msifs.resample.axis import Axis
+from msifs.spectra.axis import Axis
 
 _SUM, _SQUARES, _MOMENT = range(3)
 _NITROGEN_DA = 28.013
@@ -82,7 +82,7 @@ def _width(sums: np.ndarray) -> float:
     strongest /= np.maximum(strongest.max(axis=1, keepdims=True, initial=0), 1e-300)
     widths = []
     for row in strongest:
-        _, sigmas, _ = profiles.blobs(np.pad(curves.filtered(row, curves.bell(1)), 2 * len(row)), 0.0, whole=True)
+        _, sigmas, _ = apexes.blobs(np.pad(curves.filtered(row, curves.bell(1)), 2 * len(row)), 0.0, whole=True)
         widths += sigmas[:1].tolist()
     return max(0.7, math.sqrt(max(np.median(widths) ** 2 - 1, 0))) if widths else 1 + sums.shape[1] / 200
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msifs.peaks import curves, picker
+from msifs.peaks import centroid_picker, curves
+from msifs.peaks.centroid_picker import FEW_SPECTRA, SADDLE_REACH, Peaks
 from msifs.peaks.evidence import COUNT, MOMENT, PROFILE_CELLS_PER_SIGMA, STRONG, SUM, Evidence, Grid
-from msifs.peaks.picker import FEW_SPECTRA, SADDLE_REACH, Peaks
 from msifs.peaks.shape import PeakShape
 
 _CELLS = PROFILE_CELLS_PER_SIGMA
@@ -57,7 +57,7 @@ def in_profiles(evidence: Evidence, grid: Grid, shape: PeakShape) -> Peaks:
     reach = mz * (shape.window(mz) + shape.still_window(mz) * (found.widening - 1)) * 1e-6
     low, high = np.maximum(grid.place(mz - reach), first), np.minimum(grid.place(mz + reach), last)
     floor = (found.level * (high - low) + 3 * found.noise * np.sqrt(spectra * (high - low))) / spectra
-    return picker.bounded(grid, mz, low, high, first, last, found.snr, found.area, np.maximum(floor, 0))
+    return centroid_picker.bounded(grid, mz, low, high, first, last, found.snr, found.area, np.maximum(floor, 0))
 
 
 def _in_sum(curve: np.ndarray, widening: int) -> _Found:
@@ -133,6 +133,6 @@ def _among_apexes(evidence: Evidence, curve: np.ndarray, grid: Grid, shape: Peak
 
 def _sharply_crowded(counts: np.ndarray) -> np.ndarray:
     """Not where noise makes more apexes over a short stretch."""
-    places, met = picker.crowded(counts, _CELLS), curves.filtered(counts, np.ones(2 * _CELLS + 1))
+    places, met = centroid_picker.crowded(counts, _CELLS), curves.filtered(counts, np.ones(2 * _CELLS + 1))
     usual = np.quantile(met[(places[:, None] + _AROUND).clip(0, len(met) - 1)], 0.4, axis=1)
     return places[curves.poisson_surprise(met[places].astype(float), 1.2 * usual) > 6]

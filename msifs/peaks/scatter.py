@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msifs.peaks.alignment import SEARCH_PPM, Anchors, factors
+from msifs.base.ragged import offsets_of, ranges
 from msifs.peaks.curves import apart
-from msifs.readers.protocol import Batch, offsets_of, ranges
+from msifs.readers.protocol import Batch
+from msifs.spectra.recalibration import SEARCH_PPM, Anchors, factors
 
 NO_SCATTER_PPM = 0.03  # below this, the values are the same but for rounding
 _STRONGEST = 60  # points of each spectrum, for a first estimate

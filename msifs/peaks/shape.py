@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msifs.peaks import profiles, scatter
-from msifs.peaks.alignment import SEARCH_PPM, Anchors, factors
+from msifs.peaks import apexes, scatter
 from msifs.peaks.curves import Trend, levelled_ends
 from msifs.peaks.scatter import NO_SCATTER_PPM, Clusters
 from msifs.readers.protocol import Batch
-from msifs.resample.axis import Axis
-from msifs.resample.binning import Binning
-from msifs.resample.sampling import Sampling
+from msifs.spectra.axis import Axis
+from msifs.spectra.binning import Binning
+from msifs.spectra.recalibration import SEARCH_PPM, Anchors, factors
+from msifs.spectra.sampling import Sampling
 
 # A window reaches so many sigmas. A centroid outside it would leave its pixel empty, and a profile's tail only dims it.
 _CENTROID_REACH, _PROFILE_REACH = 5.0, 3.0
@@ -51,9 +51,7 @@ class PeakShape:
 
     def centroids(self, batch: Batch, only_strong: bool = False) -> Batch:
         """Clean spectra as centroids."""
-        return (
-            profiles.apexes(batch, self.sigma, self.step, self.strong if only_strong else None) if self.step else batch
-        )
+        return apexes.apexes(batch, self.sigma, self.step, self.strong if only_strong else None) if self.step else batch
 
     def lock_anchors(self, masses: tuple[float, ...]) -> Anchors:
         """Each mass is looked for around the recurring peak at it, or else the strongest one near it."""
@@ -119,12 +117,12 @@ def of_profiles(batch: Batch, sampling: Sampling, fallback_ppm: float) -> PeakSh
     step = Trend(knots, sampling.step_at(knots) / knots * 1e6)
     guess = Trend(knots, np.maximum(fallback_ppm / _PROFILE_REACH, step.values / 2))
     sigma, used = _widths(batch, sampling) or (guess, 0)
-    centroids = _thinned(profiles.apexes(batch, sigma, step))
+    centroids = _thinned(apexes.apexes(batch, sigma, step))
     found = scatter.measure(centroids)
     clusters, shifts = found or (Clusters(*np.empty((4, 0))), np.zeros(len(centroids)))
     noise, drift = _noise(centroids.scaled(factors(shifts)), clusters, sigma), _drift(shifts)
     if found and drift[1] - drift[0] > np.median(sigma(clusters.mz)):  # less is part of the width anyway
-        aligned = batch.scaled(factors(clusters.anchors().shifts(profiles.apexes(batch, sigma, step))))
+        aligned = batch.scaled(factors(clusters.anchors().shifts(apexes.apexes(batch, sigma, step))))
         sigma, used = _widths(aligned, sampling) or (sigma, used)
     else:
         drift = 0.0, 0.0
@@ -141,7 +139,7 @@ def _widths(batch: Batch, sampling: Sampling) -> tuple[Trend, int] | None:
     is_sparse = 0 < len(positive) < 0.2 * len(batch) * len(axis) and np.quantile(positive, 0.05) > 0.02 * np.median(
         positive
     )
-    places, sigmas, heights = profiles.blobs(levelled_ends(total, 2), float(np.median(positive)) if is_sparse else 0.0)
+    places, sigmas, heights = apexes.blobs(levelled_ends(total, 2), float(np.median(positive)) if is_sparse else 0.0)
     if not len(places):
         return None
     # Only the tallest few of each stretch, so that a ringing detector cannot outvote the peaks.

@@ -1,16 +1,17 @@
 """The contract between a file format and the rest of msifs."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from msifs.base.options import Options
-from msifs.readers.slide import Slide
+from msifs.base.ragged import offsets_of, ranges
+from msifs.base.windows import Range
+from msifs.readers.description import Description, Digitizer
 
-Range = tuple[float, float]
 SAME_MZ = 0.01  # precursors this near are one, and a window that is stated without a width reaches so far
 ZERO_CHANNEL = 2.0**-20  # stands for channel number 0 within msifs, where every m/z is above 0
 EVENT_COLUMNS = dict.fromkeys(("frame", "scan", "tof_index"), "i8")
@@ -92,38 +93,11 @@ class Events(NamedTuple):
         return Events(np.searchsorted(kept, self.offsets), self.scan[kept], self.step[kept], self.counts[kept])
 
 
-class Digitizer(Protocol):
-    """The m/z of each step in time of flight, which may differ from spectrum to spectrum."""
-
-    def to_mz(self, spectra: np.ndarray, offsets: np.ndarray, steps: np.ndarray) -> np.ndarray: ...
-
-    def steps_between(self, low: float, high: float) -> range:
-        """Steps that cover this m/z range in every spectrum."""
-
-
-def offsets_of(counts: Any) -> np.ndarray:
-    offsets = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=offsets[1:])
-    return offsets
-
-
-def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`arange(start, start + count)` for each pair, joined."""
-    offsets = offsets_of(counts)
-    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
-
-
 def shared_slices(mz: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """The m/z values of slices of spectra that share the axis `mz`."""
     if len(start) and (start == start[0]).all() and (stop == stop[0]).all():
         return np.tile(mz[start[0] : stop[0]], len(start))
     return mz[ranges(start, stop - start)]
-
-
-def joined(arrays: Sequence[np.ndarray], dtype: Any = np.float64) -> np.ndarray:
-    """`numpy.concatenate` to one type, which also takes no arrays at all."""
-    with np.errstate(invalid="ignore"):
-        return np.concatenate(arrays, dtype=dtype) if len(arrays) else np.empty(0, dtype)
 
 
 def as_stated(mz: np.ndarray) -> np.ndarray:
@@ -134,59 +108,6 @@ def as_stated(mz: np.ndarray) -> np.ndarray:
 def meets(isolation: np.ndarray, low: float, high: float) -> np.ndarray:
     """Which rows of `Description.isolation` touch an m/z range."""
     return (isolation[:, 1] - SAME_MZ <= high) & (isolation[:, 2] + SAME_MZ >= low)
-
-
-@dataclass
-class Description:
-    """What a reader knows without decoding a spectrum. Arrays have one entry per spectrum, in any order."""
-
-    format: str
-    path: Path
-    files: list[Path]  # the spectra depend on these: when one changes, reads fail and caches are dropped
-    x: np.ndarray  # raster numbers from any origin; y grows downwards
-    y: np.ndarray
-    points: np.ndarray  # at least as many as `read` returns
-    z: np.ndarray | None = None  # any numbers: each distinct one is a plane
-    plane_names: list[str] | None = None  # where planes are runs or repeats, indexed by z
-    timeline: bool = False  # no positions: the selected spectra form one row, in the order of x
-    pixel_size: tuple[float, float] | None = None  # µm
-    corner: tuple[float, float] | None = None  # µm on the target, of the outer corner of raster position (0, 0)
-    profile: bool | None = None  # None where the file does not say
-    law: str | None = None  # the mass axis that suits the instrument
-    instrument: str = "an unknown instrument"  # its kind, for messages
-    ppm: float | None = None  # a window that suits the instrument's centroids
-    shared_mz: np.ndarray | None = None  # where every spectrum has these very m/z values
-    mz_range: tuple[float, float] | None = None  # as stated; it may be rounded
-    mobility_range: tuple[float, float] | None = None  # as stated
-    has_mobility: bool = False  # the reader is a `MobilityReader`
-    sliceable: bool = False  # the reader is a `SliceReader`
-    ms_level: np.ndarray | None = None
-    polarity: np.ndarray | None = None  # 1, -1, or 0 for unknown
-    isolation: np.ndarray | None = None  # rows of (spectrum, lowest m/z, highest m/z)
-    region: np.ndarray | None = None
-    slide: Slide | None = None
-    fingerprint: str = ""  # in place of `files`, from a reader that has a file per spectrum and checks them itself
-    damaged: dict[int, str] = field(default_factory=dict)  # spectrum: what is wrong with it
-    columns: Callable[[], dict[str, np.ndarray]] = dict  # more for `obs`; NaN or None where missing
-    metadata: Callable[[], dict[str, Any]] = dict  # for JSON; called when first wanted
-    warnings: list[str] = field(default_factory=list)
-    assumptions: list[str] = field(default_factory=list)
-    digitizer: Digitizer | None = None  # where each spectrum has a point for every step from 0 to `points`
-    z_spacing: float | None = None  # µm
-    region_names: dict[int, str] = field(default_factory=dict)  # of regions that are no areas of a slide
-    precursor: np.ndarray | None = None  # NaN for none; by default the middle of the spectrum's last isolation window
-    product: np.ndarray | None = None  # the m/z that the last analyzer let through; NaN for none
-    scan_range: np.ndarray | None = None  # rows of the lowest and highest m/z that were scanned
-    is_profile: np.ndarray | None = None  # 1, 0 or NaN, where the spectra differ in that
-    precursor_details: Callable[[], dict[str, np.ndarray]] = dict  # "mz", "charge", "time" (s), "mobility"
-    has_zero_channel: bool = False  # `ZERO_CHANNEL` occurs
-    single_precision: bool = False  # float32 holds every intensity
-    model: list[tuple[str, str, str]] = field(default_factory=list)  # PSI-MS accession, name and value
-
-
-def bruker_model(name: object) -> list[tuple[str, str, str]]:
-    """For `Description.model`."""
-    return [("MS:1000122", "Bruker Daltonics instrument model", str(name))]
 
 
 class Reader(Protocol):

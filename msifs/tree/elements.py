@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from msifs.places.systems import GRID, Transforms
 from msifs.tree.arrays import Array
 from msifs.tree.nodes import File, Group
-
-# By coordinate system: the matrix that takes (z, y, x, 1) or (y, x, 1) there.
-Transforms = dict[str, np.ndarray]
-GRID = "grid"  # spatialdata.aggregate resamples, and so changes sums, in any system but one of identities
 
 
 class Raster(Group):

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 import numpy as np
 
 from msifs.base.budget import Budget, Pool, ordered
-from msifs.readers.protocol import offsets_of
+from msifs.base.ragged import offsets_of
 
 PART_BYTES = 5 * 10**6
 

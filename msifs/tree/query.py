@@ -9,11 +9,12 @@ import numpy as np
 from msifs.base import limits
 from msifs.base.errors import OptionError
 from msifs.base.windows import Window
-from msifs.engine.engine import Engine
-from msifs.engine.mobility import require_mobility
-from msifs.tree import pictures
+from msifs.ions.catalogue import Catalogue
+from msifs.places.systems import Systems
+from msifs.readers.description import require_mobility
+from msifs.tree import encoders
 from msifs.tree.elements import PlainImage
-from msifs.tree.grid import Grid
+from msifs.tree.images import Images
 from msifs.tree.nodes import File, Group, Node
 
 README = """\
@@ -43,9 +44,9 @@ _SPECTRUM = re.compile(r"x(\d{1,9})_y(\d{1,9})(?:_z(\d{1,9}))?\.csv", re.I | re.
 
 
 class Query(Group):
-    def __init__(self, engine: Engine, grid: Grid) -> None:
+    def __init__(self, ions: Catalogue, images: Images, systems: Systems) -> None:
         super().__init__({"README.txt": File.of(README.encode)})
-        self._engine, self._grid = engine, grid
+        self._ions, self._engine, self._images, self._systems = ions, ions.engine, images, systems
 
     def child(self, name: str) -> Node | None:
         if len(name) > limits.QUERY_NAME_LENGTH:
@@ -63,18 +64,20 @@ class Query(Group):
         self, mz: str, tolerance: str | None, unit: str | None, low: str | None, high: str | None, kind: str
     ) -> Node:
         engine, amount, in_da = self._engine, float(tolerance) if tolerance else None, (unit or "").lower() == "da"
-        window = engine.window(float(mz), None if in_da else amount, amount if in_da else None, low and (low, high))
+        window = self._ions.widths.window(
+            float(mz), None if in_da else amount, amount if in_da else None, low and (low, high)
+        )
         if window.mobility:
-            require_mobility(engine.source)
+            require_mobility(engine.description)
         label, kind = window_name(window), kind.lower()
 
         def values(*_: int) -> np.ndarray:
             return self._kept(window, lambda: engine.sums.images([window]), lambda found: found.nbytes)
 
         if kind == "zarr":
-            array = self._grid.image(label, 1, lambda: [label], values).levels[0]
-            return PlainImage(label, array, self._grid.scale, self._grid.unit, lambda: _limits(values()))
-        encode = pictures.ENCODERS[kind]
+            array = self._images.image(label, 1, lambda: [label], values).levels[0]
+            return PlainImage(label, array, self._systems.scale, self._systems.unit, lambda: _limits(values()))
+        encode = encoders.ENCODERS[kind]
 
         def size() -> int:  # without a pass: the kernel lets nobody else into a folder while it looks up a name
             blank = np.zeros(len(engine.pixels), engine.dtype)
@@ -84,14 +87,14 @@ class Query(Group):
 
     def _spectrum(self, x: int, y: int, z: int | None) -> File:
         row = self._engine.pixels.row_at(x, y, z)
-        return File.of(lambda: self._kept(row, lambda: pictures.spectrum_csv(*self._engine.spectrum(row)), len))
+        return File.of(lambda: self._kept(row, lambda: encoders.spectrum_csv(*self._engine.spectrum(row)), len))
 
     def _kept(self, key: object, make: Callable[[], Any], size: Callable[[Any], int]) -> Any:
         return self._engine.budget.cached((self, key), make, size)
 
 
 def _limits(values: np.ndarray) -> list[float]:
-    bright = pictures.display_limit(values)
+    bright = encoders.display_limit(values)
     return [0.0, bright, float(values.max(initial=bright, where=np.isfinite(values)))]
 
 

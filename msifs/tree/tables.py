@@ -1,19 +1,16 @@
 """Tables as AnnData writes them: a row for each measured pixel."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from msifs.base.windows import Window
-from msifs.engine import kinds
-from msifs.engine.engine import Engine
-from msifs.engine.selection import region_names
-from msifs.resample.axis import distinct_labels
+from msifs.ions.catalogue import Catalogue
+from msifs.ions.columns import defining_columns, window_labels
+from msifs.places.attributes import obs_columns
+from msifs.places.systems import Systems
 from msifs.tree.arrays import CHUNK_BYTES, Array, Region, fitted
-from msifs.tree.grid import Grid
 from msifs.tree.nodes import Entry, Folder, Group, LazyFolder, Node
 
 _ANNOTATES = {"region": "pixels", "region_key": "region", "instance_key": "instance_id"}
@@ -21,8 +18,8 @@ Columns = Callable[[int, int], np.ndarray]  # (first, last) to [column, row]
 
 
 class Tables:
-    def __init__(self, engine: Engine, grid: Grid) -> None:
-        self._engine, self._grid = engine, grid
+    def __init__(self, ions: Catalogue) -> None:
+        self._engine, self._ions = ions.engine, ions
         self._obs = cache(self._make_obs)
 
     def of_bins(self, matrix: Entry) -> Group:
@@ -31,10 +28,10 @@ class Tables:
 
     def of_peaks(self, values: Columns) -> Group:
         def var() -> Group:
-            windows = self._engine.picking.channels
-            return _frame(_text(len(windows), lambda: window_labels(windows)), window_columns(windows))
+            windows = self._ions.channels
+            return _frame(_text(len(windows), lambda: window_labels(windows)), defining_columns(windows))
 
-        return self._table(lambda: self.dense(len(self._engine.picking.channels), values), var)
+        return self._table(lambda: self.dense(len(self._ions.channels), values), var)
 
     def dense(self, count: int, values: Columns) -> Array:
         """Chunked by columns, as they are what is made in one piece."""
@@ -79,7 +76,7 @@ class Tables:
             "X": matrix,
             "obs": self._obs,
             "var": var,
-            "obsm": lambda: _mapping({"spatial": _column(self._grid.centres())}),
+            "obsm": lambda: _mapping({"spatial": _column(Systems(self._engine).centres())}),
             "uns": _mapping({"spatialdata_attrs": annotates}),
             **{name: _mapping({}) for name in ("layers", "obsp", "varm", "varp")},
         }
@@ -95,56 +92,6 @@ class Tables:
             attributes=_encoding("string-array"),
         )
         return _frame(index, {"region": np.full(count, "pixels", object)} | obs_columns(self._engine))
-
-
-def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
-    """Text columns have the type object, and None where a value is missing."""
-    pixels, description = engine.pixels, engine.description
-    columns = {
-        "instance_id": np.arange(1, len(pixels) + 1, dtype=np.int32),
-        "x": pixels.x,
-        "y": pixels.y,
-        "z": pixels.z,
-    }
-    if not description.timeline:
-        columns |= {"source_x": pixels.x + pixels.origin[0], "source_y": pixels.y + pixels.origin[1]}
-    if description.region is not None:
-        names, numbers = region_names(description), pixels.of_rows(description.region)
-        which = np.searchsorted(list(names), numbers)
-        columns |= {"region_number": numbers, "region_name": np.array(list(names.values()), object)[which]}
-    if (shifts := engine.settings.alignment.shifts) is not None:
-        columns["mz_shift_ppm"] = shifts
-    columns |= kinds.obs_columns(engine.source.selection.kinds.traits, pixels.spectra[pixels.starts[:-1]])
-    return columns | {name: pixels.of_rows(column) for name, column in description.columns().items()}
-
-
-def window_columns(windows: Sequence[Window]) -> dict[str, np.ndarray]:
-    columns = {
-        "mz": np.array([each.mz for each in windows]),
-        "mz_low": np.array([each.low for each in windows]),
-        "mz_high": np.array([each.high for each in windows]),
-    }
-    if any(each.name for each in windows):
-        columns["name"] = np.array([each.name or None for each in windows], object)
-    if any(each.mobility for each in windows):
-        ranges = np.array([each.mobility or (np.nan, np.nan) for each in windows])
-        columns |= {"mobility_low": ranges[:, 0], "mobility_high": ranges[:, 1]}
-    return columns
-
-
-def window_labels(windows: Sequence[Window]) -> list[str]:
-    """The names, or else the m/z values, made unique."""
-    masses = distinct_labels(np.array([each.mz for each in windows]))
-    named = Counter(each.name for each in windows)
-    labels: dict[str, None] = {}
-    for window, mz in zip(windows, masses, strict=True):
-        label = stem = window.name if window.name and named[window.name] == 1 else f"{window.name} {mz}".strip()
-        number = 1
-        while label in labels:
-            number += 1
-            label = f"{stem} ({number})"
-        labels[label] = None
-    return list(labels)
 
 
 def index_type(count: int) -> np.dtype:

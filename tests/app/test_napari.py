@@ -128,7 +128,7 @@ def test_an_lc_run_shows_retention_time(viewer, tmp_path):
 
 
 def test_the_image_fills_in_and_can_be_cancelled(viewer, tmp_path, monkeypatch):
-    from msifs.engine.source import Source
+    from msifs.engine.reading.source import Source
 
     path, truth = samples.tsf(tmp_path)
     go_on, read, total = threading.Event(), Source.read, oracles.window(truth, 0, 1e4)
@@ -139,8 +139,8 @@ def test_the_image_fills_in_and_can_be_cancelled(viewer, tmp_path, monkeypatch):
         return read(source, rows, *span)
 
     monkeypatch.setattr(Source, "read", stalled)
-    monkeypatch.setattr("msifs.engine.source.BLOCK_POINTS", 160)
-    monkeypatch.setattr("msifs.engine.settings.CHEAP_VALUES", 0)
+    monkeypatch.setattr("msifs.engine.reading.source.BLOCK_POINTS", 160)
+    monkeypatch.setattr("msifs.engine.reading.source.CHEAP_VALUES", 0)
     try:
         browser = browse(viewer, path, wait=False)
         settle(lambda: "PARTIAL (92%)" in label(browser) and browser.controls.cancel.isVisible())

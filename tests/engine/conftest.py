@@ -1,8 +1,8 @@
 import pytest
 
-from msifs.base import storage
-from msifs.engine import router, settings, source
-from msifs.engine.index import cells, store
+from msifs.base import read_speed
+from msifs.engine.index import cells, segments
+from msifs.engine.reading import router, source
 
 
 @pytest.fixture
@@ -11,16 +11,17 @@ def large(monkeypatch):
     monkeypatch.setattr(source, "BLOCK_POINTS", 100)
     monkeypatch.setattr(source, "_SAMPLE_SPECTRA", 4)
     monkeypatch.setattr(source, "_MEMORY_SHARE", 0)
-    monkeypatch.setattr(store, "_SEGMENT_BLOCKS", 2)
-    monkeypatch.setattr(store, "BLOCK_POINTS", 100)
+    monkeypatch.setattr(segments, "_SEGMENT_BLOCKS", 2)
+    monkeypatch.setattr(segments, "BLOCK_POINTS", 100)
     monkeypatch.setattr(cells, "CELLS", 64)
     monkeypatch.setattr(router, "_BAND_BYTES", 0)
-    monkeypatch.setattr(settings, "CHEAP_VALUES", 100)
-    monkeypatch.setattr(storage, "measure", lambda _: storage.IN_MEMORY)
+    monkeypatch.setattr(source, "CHEAP_VALUES", 100)
+    monkeypatch.setattr("msifs.engine.binned.CHEAP_VALUES", 100)
+    monkeypatch.setattr(read_speed, "measure", lambda _: read_speed.IN_MEMORY)
 
 
 @pytest.fixture
 def slow(large, monkeypatch):
-    monkeypatch.setattr(storage, "measure", lambda _: storage.Speed(1e8, 1e-2))
-    monkeypatch.setattr(storage, "UNKNOWN", storage.Speed(1e8, 1e-2))
-    monkeypatch.setattr(storage, "is_cached", lambda _: False)
+    monkeypatch.setattr(read_speed, "measure", lambda _: read_speed.Speed(1e8, 1e-2))
+    monkeypatch.setattr(read_speed, "UNKNOWN", read_speed.Speed(1e8, 1e-2))
+    monkeypatch.setattr(read_speed, "is_cached", lambda _: False)

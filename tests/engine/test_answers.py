@@ -124,7 +124,7 @@ def test_mean_and_maximum(tmp_path, opened):
 
 
 def test_columns_of_events(tmp_path, opened, monkeypatch):
-    monkeypatch.setattr("msifs.engine.events._NARROW_SHARE", 1)
+    monkeypatch.setattr("msifs.engine.feed._NARROW_SHARE", 1)
     path, points = tdf(tmp_path)
     dataset = opened(path)
     whole = dataset.points()

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import msifs
 from msifs.base import cache as cache_folder
-from msifs.engine.index import packing, store
+from msifs.engine.index import packing, segments
 from msifs.engine.index.cells import Cells
-from msifs.engine.index.columns import Columns
+from msifs.engine.index.packing import Columns
 from tests import oracles
 from tests.engine.helpers import by_rows, in_pieces, indexed, is_ready
 from tests.writers import imzml, samples
@@ -76,10 +76,10 @@ def test_odd_points_and_repeats_survive_it(tmp_path, large):
         file.unlink()
     dataset = msifs.open(path, bins=300)
     engine, expected = dataset._engine, by_rows(dataset._engine)
-    before = engine.source.decoded
+    before = engine._source.decoded
     np.testing.assert_array_equal(in_pieces(engine, 50), expected)
     np.testing.assert_array_equal(engine.tic(), expected.sum(axis=0))
-    assert engine.source.decoded == before and "3 points are left out" in oracles.said(dataset)
+    assert engine._source.decoded == before and "3 points are left out" in oracles.said(dataset)
 
 
 @pytest.mark.parametrize("writer", [samples.tsf, samples.tdf, samples.flex])
@@ -88,18 +88,18 @@ def test_it_serves_a_mount_with_another_axis(tmp_path, large, writer):
     indexed(path)
     options = {"axis": "fticr", "bins": 77, "method": "nearest", "dtype": "float64"}
     second = msifs.open(path, **options)
-    before = second._engine.source.sample() and second._engine.source.decoded
+    before = second._engine._source.sample() and second._engine._source.decoded
     np.testing.assert_array_equal(second.ion_image(600, da=30), oracles.window(truth, 570, 630))
     binned = [oracles.on_law(*spectrum, second.metadata["axis"]) for spectrum in truth.values()]
     np.testing.assert_allclose(second.mean_spectrum(), np.mean(binned, axis=0), 1e-14)
-    assert second._engine.source.decoded == before
+    assert second._engine._source.decoded == before
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "empty", "swap"])
 def test_a_corrupt_cache_gives_no_wrong_value_and_is_mended(tmp_path, large, cache, damage):
     path, _ = samples.compressed(tmp_path)
     engine = indexed(path, bins=200)
-    expected, mean = by_rows(engine), engine.mean()
+    expected, mean = by_rows(engine), engine.bins.mean()
     files = [each for each in cache.rglob("*") if each.is_file() and each.stat().st_size]
     for file, other in zip(sorted(files), sorted(files)[1:] + files[:1], strict=True):
         whole = file.read_bytes()
@@ -125,31 +125,31 @@ def test_a_cache_of_another_version_is_replaced(tmp_path, large, monkeypatch):
     path, truth = samples.tsf(tmp_path)
     with monkeypatch.context() as earlier:
         earlier.setattr(cache_folder, "VERSION", 1)
-        stale = indexed(path).source.cache.path / "index.bin"
+        stale = indexed(path)._source.cache.path / "index.bin"
     stale.write_bytes(bytes(1000))
     engine = indexed(path)
-    assert engine.source.decoded >= len(truth) and is_ready(engine) and not stale.exists()
+    assert engine._source.decoded >= len(truth) and is_ready(engine) and not stale.exists()
 
 
 def test_a_part_of_it_saves_its_part_of_a_pass(tmp_path, large, monkeypatch, cache):
     path, truth = samples.tsf(tmp_path)
-    segments = len(indexed(path, bins=9).router._index.segments)
+    segments = len(indexed(path, bins=9)._router._index.segments)
     limit = int(1.3 * sum(each.stat().st_size for each in cache.rglob("segment-*")))  # the findings take room too
     cache_folder.clear()
     monkeypatch.setenv("MSIFS_CACHE_LIMIT", str(limit))
     engine = indexed(path, bins=9)
-    held = engine.router._index.count
+    held = engine._router._index.count
     assert 0 < held < segments and cache_folder.usage()[0].size <= limit
     assert (
-        engine.router.builder.status == f"no room in the cache folder; it covers {held / segments:.0%} of the spectra"
+        engine._router.builder.status == f"no room in the cache folder; it covers {held / segments:.0%} of the spectra"
     )
     dataset = msifs.open(path, bins=9)
     oracles.eventually(
-        lambda: dataset.ion_image(300, da=1) is not None and not dataset._engine.router.survey.is_running
+        lambda: dataset.ion_image(300, da=1) is not None and not dataset._engine._router.survey.is_running
     )
-    before = dataset._engine.source.decoded
+    before = dataset._engine._source.decoded
     np.testing.assert_array_equal(dataset.ion_image(600, da=30), oracles.window(truth, 570, 630))
-    assert dataset._engine.source.decoded - before <= len(truth) - 4 * held
+    assert dataset._engine._source.decoded - before <= len(truth) - 4 * held
 
 
 @pytest.mark.parametrize("obstacle", ["limit", "disk", "not a folder", "full"])
@@ -163,11 +163,11 @@ def test_without_room_all_still_works(tmp_path, large, monkeypatch, cache, obsta
     elif obstacle == "disk":
         monkeypatch.setattr(cache_folder, "FREE_BYTES", 10**18)
     elif obstacle == "full":
-        monkeypatch.setattr(store.os, "replace", full)
+        monkeypatch.setattr(segments.os, "replace", full)
     else:
         monkeypatch.setenv("MSIFS_CACHE_DIR", str(path / "analysis.tsf/cache"))
     engine = indexed(path, bins=99)
-    assert engine.router.builder.status.startswith(("no room", "not built")) and not list(cache.rglob("segment-*"))
+    assert engine._router.builder.status.startswith(("no room", "not built")) and not list(cache.rglob("segment-*"))
     np.testing.assert_array_equal(in_pieces(engine), by_rows(engine))
 
 

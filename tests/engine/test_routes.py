@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import msifs
-from msifs.base import storage
+from msifs.base import read_speed
 from tests import oracles
 from tests.engine.helpers import by_rows, in_pieces, indexed, is_ready
 from tests.outlets.test_faults import FAULTS
@@ -31,11 +31,11 @@ def test_pass_slices_and_index_agree(tmp_path, large, writer, options, monkeypat
     assert expected.any()
     np.testing.assert_array_equal(in_pieces(engine), expected)
     engine = indexed(path, **options)
-    monkeypatch.setattr(storage, "is_cached", lambda _: False)
-    before = engine.source.decoded
+    monkeypatch.setattr(read_speed, "is_cached", lambda _: False)
+    before = engine._source.decoded
     np.testing.assert_array_equal(in_pieces(engine, 100), expected)
     np.testing.assert_array_equal(in_pieces(engine, 1), expected)
-    assert engine.source.decoded == before
+    assert engine._source.decoded == before
 
 
 def test_unsorted_spectra_are_never_bisected(tmp_path, large):
@@ -51,7 +51,7 @@ def test_after_one_pass_plain_spectra_are_read_in_slices(tmp_path, large, monkey
     path, truth = samples.processed(tmp_path)
     msifs.open(path, index="never").ion_image(300, 10)
     dataset = msifs.open(path, index="never")
-    monkeypatch.setattr(dataset._engine.source.reader, "read", None)
+    monkeypatch.setattr(dataset._engine._source.reader, "read", None)
     np.testing.assert_array_equal(dataset.ion_image(600, da=30), oracles.window(truth, 570, 630))
 
 
@@ -59,9 +59,9 @@ def test_after_one_pass_plain_spectra_are_read_in_slices(tmp_path, large, monkey
 def test_where_small_reads_are_slow_a_pass_is_taken_in_place_of_slices(tmp_path, large, monkeypatch, writer):
     path, truth = writer(tmp_path)
     msifs.open(path, index="never").mean_spectrum()
-    monkeypatch.setattr(storage, "measure", lambda _: storage.Speed(4e8, 1e-2))
+    monkeypatch.setattr(read_speed, "measure", lambda _: read_speed.Speed(4e8, 1e-2))
     dataset = msifs.open(path, index="never")
-    monkeypatch.setattr(dataset._engine.source, "slices", None)
+    monkeypatch.setattr(dataset._engine._source, "slices", None)
     np.testing.assert_array_equal(dataset.ion_image(350, da=30), oracles.window(truth, 320, 380))
 
 
@@ -70,7 +70,7 @@ def test_where_small_reads_are_slow_a_pass_is_taken_in_place_of_slices(tmp_path,
 def test_on_slow_storage_one_pass_yields_everything(tmp_path, large, slow, writer, index):
     path, truth = writer(tmp_path / "data")
     dataset = msifs.open(path, bins=50, mz_range=(100, 20000), index=index)
-    source = dataset._engine.source
+    source = dataset._engine._source
     before = source.sample() and source.decoded
     np.testing.assert_allclose(dataset.ion_image(350, da=30), oracles.window(truth, 320, 380))
     dataset.mean_spectrum(), dataset.max_spectrum()
@@ -79,8 +79,8 @@ def test_on_slow_storage_one_pass_yields_everything(tmp_path, large, slow, write
         assert oracles.array(dataset.store, "arrays/mobility_heatmap")[:].any()
     if index == "auto":
         assert is_ready(dataset._engine)
-        dataset._engine.picking.all(), oracles.array(dataset.store, "anndata/X/data")[:]
-        if dataset._engine.picking.channels:  # most of these files are all noise
+        dataset._ions.all(), oracles.array(dataset.store, "anndata/X/data")[:]
+        if dataset._ions.channels:  # most of these files are all noise
             oracles.array(dataset.store, "images/peaks/s0")[:]
         copy = dataset.materialize(tmp_path / "copy.zarr")
         np.testing.assert_array_equal(
@@ -93,10 +93,10 @@ def test_on_fast_storage_the_answer_comes_first_and_the_index_follows(tmp_path, 
     path, truth = samples.tdf(tmp_path)
     dataset = msifs.open(path)
     engine = dataset._engine
-    assert engine.router.builder.status == "not needed yet"
-    with engine.router.passes.request():  # holds up all background work
+    assert engine._router.builder.status == "not needed yet"
+    with engine._router.passes.request():  # holds up all background work
         np.testing.assert_array_equal(dataset.ion_image(600, da=30), oracles.window(truth, 570, 630))
-        assert engine.router.builder.status == "being built" and not engine.router.is_indexed
+        assert engine._router.builder.status == "being built" and not engine._router.is_indexed
         for mz in (300, 900):  # but the index is not put off for good
             np.testing.assert_array_equal(dataset.ion_image(mz, da=30), oracles.window(truth, mz - 30, mz + 30))
         assert is_ready(engine)
@@ -105,9 +105,9 @@ def test_on_fast_storage_the_answer_comes_first_and_the_index_follows(tmp_path, 
 def test_concurrent_requests_share_one_pass(tmp_path, large, monkeypatch):
     path, truth = samples.tsf(tmp_path)
     dataset = msifs.open(path, index="never")
-    engine, passes = dataset._engine, dataset._engine.router.passes
-    engine.source.sample()
-    all_joined, before, next_step, steps = threading.Event(), engine.source.decoded, passes._next_step, []
+    engine, passes = dataset._engine, dataset._engine._router.passes
+    engine._source.sample()
+    all_joined, before, next_step, steps = threading.Event(), engine._source.decoded, passes._next_step, []
 
     def stalled_after_one_block():
         if any(steps):
@@ -122,7 +122,7 @@ def test_concurrent_requests_share_one_pass(tmp_path, large, monkeypatch):
         all_joined.set()
     for mz, image in images.items():
         np.testing.assert_array_equal(image.result(), oracles.window(truth, mz - 40, mz + 40))
-    assert engine.source.decoded - before <= len(truth) + engine.source.blocks[0].stop
+    assert engine._source.decoded - before <= len(truth) + engine._source.blocks[0].stop
 
 
 def test_a_changed_file_is_never_served_stale(tmp_path, large):
@@ -134,7 +134,7 @@ def test_a_changed_file_is_never_served_stale(tmp_path, large):
     path.with_suffix(".ibd").write_bytes(data)
     os.utime(path.with_suffix(".ibd"), ns=(times.st_atime_ns, times.st_mtime_ns))
     with pytest.raises(msifs.SourceError, match="has changed"):
-        old.bins(0, 1)
+        old.bins.images(0, 1)
     new = indexed(path, bins=50)
     assert new.tic().sum() == in_pieces(new).sum() == total - was + 1000
 
@@ -144,7 +144,7 @@ def test_a_changed_file_is_never_served_stale(tmp_path, large):
 def test_a_source_that_fails_during_the_pass_is_named(tmp_path, large, slow, monkeypatch, writer, fault):
     path, _ = writer(tmp_path)
     dataset = msifs.open(path, mz_range=(100, 1300))
-    source, binary = dataset._engine.source, next(each for each in tmp_path.rglob("*") if each.suffix in BINARIES)
+    source, binary = dataset._engine._source, next(each for each in tmp_path.rglob("*") if each.suffix in BINARIES)
     read_ahead = source.read_ahead
 
     def failing(rows):
@@ -162,14 +162,14 @@ def test_a_source_that_fails_during_the_pass_is_named(tmp_path, large, slow, mon
 def test_closing_ends_a_pass_with_an_error(tmp_path, large, slow, monkeypatch):
     dataset = msifs.open(samples.tdf(tmp_path)[0])
     engine, started = dataset._engine, threading.Event()
-    passes, read_ahead = engine.router.passes, engine.source.read_ahead
+    passes, read_ahead = engine._router.passes, engine._source.read_ahead
 
     def stalled(rows):
         started.set()
         oracles.eventually(lambda: passes._closed)
         return read_ahead(rows)
 
-    monkeypatch.setattr(engine.source, "read_ahead", stalled)
+    monkeypatch.setattr(engine._source, "read_ahead", stalled)
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(dataset.mean_spectrum)
         started.wait()
@@ -187,7 +187,7 @@ def test_a_false_range_is_reported_and_a_copy_loses_nothing(tmp_path, large, way
     dataset = msifs.open(path, bins=20)
     assert dataset.mz[-1] < 400
     assert oracles.array(dataset.materialize(tmp_path / "out.zarr"), "images/ions/s0")[:].sum() == total
-    dataset.ion_image(350) if way == "image" else dataset._engine.mean()
+    dataset.ion_image(350) if way == "image" else dataset._engine.bins.mean()
     assert "beyond the axis" in oracles.said(dataset)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(dataset)).mz, dataset.mz)
     np.testing.assert_array_equal(msifs.open(path, bins=20).mz, dataset.mz)  # whatever the cache has learnt
@@ -208,7 +208,7 @@ def test_results_stay_within_the_budget(tissue, monkeypatch):
 @pytest.mark.parametrize("name", ["images/ions/s0", "arrays/spectra"])
 def test_the_next_chunk_is_made_ahead(tissue, name):
     dataset = msifs.open(tissue)
-    node, budget = dataset._tree().find(name), dataset._engine.budget
+    node, budget = dataset._handle.tree().find(name), dataset._engine.budget
     places = [(n, 0, 0) if "ions" in name else (40, n, 0) for n in (52, 51, 50, 49)]
     node.chunk_node(places[0]).read(), node.chunk_node(places[1]).read()
     assert oracles.eventually(lambda: budget.get((node.chunk_cache, places[2]))) == node.encode(places[2])
@@ -233,7 +233,7 @@ def test_a_change_while_opening_is_noticed(tmp_path, monkeypatch):
 def test_a_fork_waits_until_the_index_builder_holds_no_lock(tmp_path, large, monkeypatch):
     path, truth = samples.tdf(tmp_path)
     dataset, lock, holding = msifs.open(path), threading.Lock(), threading.Event()
-    index = dataset._engine.router._index
+    index = dataset._engine._router._index
     pack = index.pack
 
     def slowly(block):

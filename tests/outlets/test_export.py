@@ -28,9 +28,9 @@ def out(tmp_path_factory):
 
 @pytest.fixture
 def dataset(tmp_path, monkeypatch):
-    monkeypatch.setattr("msifs.engine.source.BLOCK_POINTS", 40)
-    monkeypatch.setattr("msifs.engine.engine.BLOCK_POINTS", 4)
-    monkeypatch.setattr("msifs.outlets.frames.PeakTable.slab_bytes", 200)
+    monkeypatch.setattr("msifs.engine.reading.source.BLOCK_POINTS", 40)
+    monkeypatch.setattr("msifs.engine.sums.BLOCK_POINTS", 4)
+    monkeypatch.setattr("msifs.analyses.peak_table.PeakTable.slab_bytes", 200)
     path = imzml.write(tmp_path / "a.imzML", ions.centroids(ions.SPECIES[:3], HEIGHTS))
     pd.DataFrame({"mz": ions.SPECIES[:3], "name": NAMES}).to_csv(tmp_path / "t.csv", index=False)
     return msifs.open(path, targets=tmp_path / "t.csv", ppm=20)

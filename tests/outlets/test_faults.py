@@ -56,7 +56,7 @@ def test_a_source_that_changes_gives_eio(tmp_path, mount, writer, cause):
 
 
 def test_a_mapped_file_that_is_cut_gives_an_error_and_no_sigbus(tmp_path):
-    from msifs.base.files import PositionalFile
+    from msifs.base.positional import PositionalFile
 
     (tmp_path / "file").write_bytes(bytes(10**6))
     file, offsets = PositionalFile(tmp_path / "file", 10**9), np.arange(0, 10**6, 10**4)
@@ -116,9 +116,9 @@ TsfReader.read = stalled
 STALLED_LATE = (
     STALLED.replace("while ", "while list(spectra) == [12] and ")
     + """
-from msifs.engine import source
-from msifs.engine.index import store
-source.BLOCK_POINTS, store._SEGMENT_BLOCKS = 1, 1
+from msifs.engine.index import segments
+from msifs.engine.reading import source
+source.BLOCK_POINTS, segments._SEGMENT_BLOCKS = 1, 1
 """
 )
 

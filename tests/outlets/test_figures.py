@@ -143,7 +143,7 @@ def visit():
 
 
 def test_the_report_finds_what_went_wrong_in_one_pass(tmp_path, visit, monkeypatch):
-    monkeypatch.setattr("msifs.engine.settings.CHEAP_VALUES", 0)
+    monkeypatch.setattr("msifs.engine.reading.source.CHEAP_VALUES", 0)
     places = [(x, y) for y in range(30) for x in range(40)][::-1]
     heights = np.outer(np.linspace(1, 0.1, len(places)), ions.HEIGHTS).round()
     heights[500:560] = 0
@@ -152,10 +152,10 @@ def test_the_report_finds_what_went_wrong_in_one_pass(tmp_path, visit, monkeypat
     path = imzml.write(
         tmp_path / f"{HOSTILE}.imzML", spectra, instrument=model, stated_range=(300, 900), compressed=["mz"]
     )
-    monkeypatch.setattr("msifs.engine.source._MEMORY_SHARE", 0)
+    monkeypatch.setattr("msifs.engine.reading.source._MEMORY_SHARE", 0)
     dataset = msifs.open(path)
     dataset.save_report(tmp_path / "a.html")
-    assert dataset._engine.source.decoded <= len(places) + 256
+    assert dataset._engine._source.decoded <= len(places) + 256
     page = visit(tmp_path / "a.html")
     assert page.inner_text("h1") == path.name and "<script>alert(1)" in page.text_content("details")
     peaks, empty, drift, fading, _ = page.locator(".check b").all_inner_texts()

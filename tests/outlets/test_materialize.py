@@ -32,7 +32,7 @@ def test_many_runs_and_shards_give_what_one_does(tmp_path, monkeypatch, writer):
     monkeypatch.setattr(spill, "_RUN_VALUES", 700)
     monkeypatch.setattr(spill, "_SLAB_BYTES", 1500)
     monkeypatch.setattr(copy_writer, "_SHARD_BYTES", 1000)
-    for module in (arrays, tables, msifs.tree.grid):
+    for module in (arrays, tables, msifs.tree.images):
         monkeypatch.setattr(module, "CHUNK_BYTES", 400)
     many = msifs.open(path, **options).materialize(tmp_path / "many.zarr")
     np.testing.assert_equal(contents(many), contents(one))
@@ -144,7 +144,7 @@ main(["materialize", *sys.argv[1:], "--bins", "9"])
 def test_a_copy_says_what_its_peaks_sum(tissue, tmp_path, targets):
     from pyimzml.ImzMLParser import ImzMLParser
 
-    from msifs.app.napari.stores import Copy
+    from msifs.app.napari.backends import Copy
 
     (tmp_path / "targets.csv").write_text(targets or "")
     with msifs.open(tissue, bins=50, targets=targets and tmp_path / "targets.csv") as dataset:

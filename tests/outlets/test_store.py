@@ -10,7 +10,7 @@ from zarr.core.buffer import cpu
 from zarr.testing.store import StoreTests
 
 import msifs
-from msifs.outlets.store import TreeStore
+from msifs.outlets.zarr_store import TreeStore
 from msifs.tree.nodes import File, Folder
 from tests.writers import samples
 
@@ -21,12 +21,12 @@ getsize_prefix getsize_raises get_partial_values exists is_empty list list_prefi
 
 
 class Files(dict):
-    _recipe = "the same"
+    recipe = "the same"
 
-    def _tree(self, prefix=""):
+    def tree(self, prefix=""):
         names = {key.removeprefix(prefix).partition("/")[0] for key in self if key.startswith(prefix)}
         files = {name: File.of(partial(bytes, self[prefix + name])) for name in names if prefix + name in self}
-        return Folder({name: files.get(name) or self._tree(f"{prefix}{name}/") for name in names})
+        return Folder({name: files.get(name) or self.tree(f"{prefix}{name}/") for name in names})
 
 
 class Fillable(TreeStore):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import msifs
-from msifs.engine.picking import NO_PEAKS
+from msifs.ions.catalogue import NO_PEAKS
 from tests import oracles
 from tests.conftest import run
 from tests.writers import imzml, samples

@@ -81,11 +81,11 @@ def test_a_study_drops_datasets_to_stay_in_budget_and_notices_changes(tmp_path):
     from msifs.base.budget import Budget
     from msifs.base.options import Options
     from msifs.readers.detect import find_all
-    from msifs.tree.study import Study
+    from msifs.tree.study_folder import StudyFolder
 
     for name in range(9):
         samples.tsf(tmp_path / str(name))
-    study = Study(find_all(tmp_path), Options(), Budget(32 * 10**6))
+    study = StudyFolder(find_all(tmp_path), Options(), Budget(32 * 10**6))
     first = [study.find(f"{name}/images/tic/s0/c/0/0/0").read() for name in study.names()]
     os.utime(tmp_path / "1/run.d/analysis.tsf_bin")
     assert study.find("0_run.zarr/images/tic/s0/c/0/0/0").read() == first[0]

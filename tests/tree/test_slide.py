@@ -7,8 +7,8 @@ import spatialdata
 from PIL import Image
 
 import msifs
+from msifs.documents.photo import Photo
 from msifs.readers.bruker import mis, spots
-from msifs.readers.photo import Photo
 from tests import oracles
 from tests.writers import samples
 

@@ -4,7 +4,7 @@ contributions:
   commands:
     - id: msifs.read
       title: Open mass spectrometry imaging data
-      python_name: msifs.app.napari.reader:get_reader
+      python_name: msifs.app.napari.plugin:get_reader
     - id: msifs.browse
       title: Browse spectra and ion images
       python_name: msifs.app.napari.widget:Browser

@@ -1,18 +1,18 @@
 """A path as a session: a dataset, a mount, a copy, or a folder of any of these."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import msifs
+from msifs.app.napari.backends import Copy, Live
 from msifs.app.napari.session import Session
-from msifs.app.napari.stores import Copy, Live
+from msifs.base import progress
 from msifs.base.errors import OptionError, SourceError
+from msifs.base.options import Options
 from msifs.base.windows import Ion, Window
-from msifs.engine.engine import Engine
+from msifs.documents.written_stores import report_of
 from msifs.outlets.fuse import mounts
 from msifs.readers.detect import find_all
-from msifs.readers.stores import report_of
+from msifs.samples.sections import Sections
 
 
 def stores_at(path: Path) -> list[Path]:
@@ -51,17 +51,16 @@ def _live(path: Path, options: dict[str, Any]) -> Session:
 
 
 def _opened(path: Path, options: dict[str, Any]) -> Session:
-    data = (msifs.open if len(find_all(path)) == 1 else msifs.open_study)(path, **options)
-    datasets = data if isinstance(data, msifs.Study) else dict.fromkeys(data._layouts(), data)
-    stores = [Live(dataset, name) for name, dataset in datasets.items()]
-    by_mobility = all(store.has_mobility for store in stores)
+    with progress.shown():
+        sections = Sections.at(path, Options.of(options))
+    stores, by_mobility = [Live(handle, name) for name, handle in sections.handles.items()], sections.has_mobility
 
-    def listed(engine: Engine, everything: bool) -> Sequence[Window]:
-        return engine.picking.all(by_mobility) if everything else engine.picking.channels
+    def ions(everything: bool) -> list[Ion]:
+        return sections.ions(lambda own: own.all(by_mobility) if everything else own.channels)
 
-    session = Session(data._title, stores, lambda everything: data._ions(lambda engine: listed(engine, everything)))
-    session.warnings += [f"{name} is left out: {cause}" for name, cause in getattr(data, "errors", {}).items()]
-    session.has_more_peaks = not stores[0].engine.settings.targets and options.get("peaks") != "all"
+    session = Session(sections.path.absolute().name, stores, ions)
+    session.warnings += [f"{name} is left out: {cause}" for name, cause in sections.errors.items()]
+    session.has_more_peaks = not stores[0].ions.targets and options.get("peaks") != "all"
     return session
 
 

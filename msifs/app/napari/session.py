@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from msifs.app.napari.stores import Store, StoredPeak
+from msifs.analyses import comparison
+from msifs.app.napari.backends import Store, StoredPeak
 from msifs.base.budget import Results
 from msifs.base.errors import OptionError
 from msifs.base.windows import Ion, Window
-from msifs.engine import comparison
-from msifs.engine.engine import Engine
-from msifs.outlets import files
-from msifs.outlets.figures.channels import quantity_of
-from msifs.tree.pictures import display_limit
+from msifs.engine import Engine
+from msifs.ions.columns import defining_columns
+from msifs.outlets import saving
+from msifs.outlets.figures.subjects import quantity_of
+from msifs.tree.encoders import display_limit
 
 _KEPT_BYTES, _SLAB_BYTES = 300 * 10**6, 100 * 10**6
 _GAP = 0.12  # between sections, of the largest one's size
@@ -84,16 +85,8 @@ class Session:
 
     def title(self, subject: Subject) -> str:
         if subject.ion:
-            return "  ".join(
-                filter(
-                    None,
-                    [
-                        subject.ion.window.name,
-                        str(subject.ion.window),
-                        subject.ion.polarity * (len(subject.ion.own) < len(self.stores)),
-                    ],
-                )
-            )
+            polarity = subject.ion.polarity * (len(subject.ion.own) < len(self.stores))
+            return "  ".join(filter(None, [subject.ion.window.name, str(subject.ion.window), polarity]))
         return "Total ion current" if subject.bin is None else f"m/z {self.stores[0].mz[subject.bin]:.4f}, one bin"
 
     def explanation(self, subject: Subject, normalize: str) -> str:
@@ -150,13 +143,8 @@ class Session:
     def save_targets(self, ions: Sequence[Ion], path: Path) -> None:
         import pandas
 
-        windows = [ion.window for ion in ions]
-        table = pandas.DataFrame(
-            [(w.mz, w.name, w.low, w.high) for w in windows], columns=["mz", "name", "mz_low", "mz_high"]
-        )
-        if any(each.mobility for each in windows):
-            table[["mobility_low", "mobility_high"]] = [each.mobility or (np.nan, np.nan) for each in windows]
-        files.peaks(self.engines, lambda: table, path, overwrite=True)
+        columns = {"mz": None, "name": ""} | defining_columns([ion.window for ion in ions])
+        saving.peaks(self.engines, lambda: pandas.DataFrame(columns), path, overwrite=True)
 
     def _normalized(self, values: np.ndarray, normalize: str) -> np.ndarray:
         if normalize == "none":

@@ -7,7 +7,7 @@ import numpy as np
 from qtpy import QtWidgets
 from qtpy.QtCore import QTimer
 
-from msifs.app.napari.reader import KEY, Cube, image_settings
+from msifs.app.napari.layers import KEY, Cube, image_settings
 from msifs.app.napari.session import Picture, Session
 
 COLOURS = "magenta", "green", "cyan", "yellow", "red", "blue"

@@ -13,15 +13,15 @@ from qtpy.QtCore import QSize, Qt, QTimer
 from msifs.app.napari import pauses
 from msifs.app.napari.background import Latest
 from msifs.app.napari.controls import Controls
+from msifs.app.napari.layers import layers, place_beside
 from msifs.app.napari.opening import open_session
-from msifs.app.napari.plots import PENS, Plot, Trace
-from msifs.app.napari.reader import layers, place_beside
 from msifs.app.napari.session import Picture, Session, Subject
 from msifs.app.napari.stage import COLOURS, Stage, role_of, session_of
-from msifs.app.napari.tabs.chromatogram import Chromatogram
-from msifs.app.napari.tabs.mobility import Mobility
-from msifs.app.napari.tabs.peaks import Collected, Peaks
-from msifs.app.napari.tabs.regions import Regions
+from msifs.app.napari.tabs.chromatogram_tab import Chromatogram
+from msifs.app.napari.tabs.mobility_tab import Mobility
+from msifs.app.napari.tabs.peaks_tab import Collected, Peaks
+from msifs.app.napari.tabs.regions_tab import Regions
+from msifs.app.napari.traces import PENS, Plot, Trace
 from msifs.base import progress
 from msifs.base.errors import MsifsError
 from msifs.base.text import number

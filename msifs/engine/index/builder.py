@@ -8,11 +8,11 @@ from enum import StrEnum
 
 from msifs.base import cache
 from msifs.base.budget import once
-from msifs.engine.blocks import Block
 from msifs.engine.index.packing import Pieces
-from msifs.engine.index.store import Index
-from msifs.engine.passes import Subscriber
-from msifs.engine.source import Source
+from msifs.engine.index.segments import Index
+from msifs.engine.reading.blocks import Block
+from msifs.engine.reading.passes import Subscriber
+from msifs.engine.reading.source import Source
 
 _WORTH_S = 0.5  # a source that fits in memory gets an index if it takes longer to read
 _ABANDONED_AFTER_S = 60

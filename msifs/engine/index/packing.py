@@ -12,12 +12,24 @@ import numpy as np
 
 from msifs.base.kernel import Number, kernel, leading_zeros, trailing_zeros
 from msifs.engine.index.cells import Cells
-from msifs.engine.index.columns import Columns
 
 u64 = np.uint64
 _ZERO, _ONE, _ALL = u64(0), u64(1), u64(2**64 - 1)
 _KEY, _LANE, _VALUE, _EXTRA = range(4)  # a record's words; the lane is spectrum << 16 | scan
 _KEY_TOP_BITS = 20
+
+
+class Columns(NamedTuple):
+    """Points as unsigned numbers, whatever they mean.
+
+    For packing, keys must rise within each scan, and scans within each spectrum.
+    """
+
+    offsets: np.ndarray
+    key: np.ndarray  # uint32 or uint64; it rises with m/z
+    value: np.ndarray  # uint32 or float64
+    scan: np.ndarray = np.empty(0, np.uint16)  # or none at all
+    extra: np.ndarray = np.empty((0, 0), np.uint64)  # [column, point]
 
 
 class Pieces(NamedTuple):

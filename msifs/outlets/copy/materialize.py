@@ -2,6 +2,7 @@
 
 import shutil
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,50 +15,49 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.budget import ordered
-from msifs.base.errors import MsifsError, OptionError, OutputError
-from msifs.engine.engine import Engine
-from msifs.outlets.copy import target as targets
+from msifs.base.errors import MsifsError, MsifsWarning, OptionError, OutputError
+from msifs.engine import Engine
+from msifs.outlets.copy import destination
 from msifs.outlets.copy.spill import has_columns
 from msifs.outlets.copy.writer import CopyRequest, CopyWriter, run_on_worker, state_of
+from msifs.tree.handle import open_layout
 from msifs.tree.layout import Layout
 
 Runner = Callable[[CopyWriter, str, Sequence[Any]], Iterator[Any]]  # a method on each item, results in order
 _WORKERS_WITHIN_S = 20
+_EXPORT_SUFFIXES = ".imzml", ".h5ad", ".csv", ".parquet", ".tif", ".tiff", ".mgf", ".hdf"
 
 
 def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes: bool, scheduler: str | None) -> None:
     engine = layout.engine
-    targets.check(path, engine.found.path, overwrite)
+    if path.suffix.lower() in _EXPORT_SUFFIXES:
+        text = f"{path.name} is a Zarr store, whatever its name; `msifs export` writes {path.suffix} files"
+        engine.notes.warn(text)
+        warnings.warn(text, MsifsWarning, stacklevel=4)
+    destination.check(path, engine.found.path, overwrite)
     path = path.resolve()
-    with targets.workspace(path) as folder, _cluster(scheduler) if scheduler else _threads(engine) as run:
+    with destination.workspace(path) as folder, _cluster(scheduler) if scheduler else _threads(engine) as run:
         (folder / "spill").mkdir()
         request = CopyRequest(
-            engine.found,
-            engine.options,
-            engine.settings.span,
-            state_of(engine),
-            folder,
-            ions,
-            shapes,
-            has_columns(engine),
+            engine.found, engine.options, engine.span, state_of(layout), folder, ions, shapes, has_columns(engine)
         )
         writer = CopyWriter(request, layout)
         measured, dropped = _spill(writer, run)
         if engine.loses(*measured):
             span = min(measured[0], engine.axis.edges[0]), max(measured[1], engine.axis.edges[-1])
-            engine = Engine(engine.found, engine.options, engine.budget, span)
-            engine.source.notes.warn("points lie beyond the range that the source gave; the axis covers them")
-            writer = CopyWriter(replace(request, span=span, state=state_of(engine)), Layout(engine))
+            engine = (layout := open_layout(engine.found, engine.options, span, engine.budget)).engine
+            engine.notes.warn("points lie beyond the range that the source gave; the axis covers them")
+            writer = CopyWriter(replace(request, span=span, state=state_of(layout)), layout)
             _spill(writer, run)
         engine.note_dropped(dropped)
         shards = writer.create()
         with writer.without_indexing(), activity.Task("Writing the store", len(shards)) as task:
             for _ in run(writer, "write_shard", shards):
                 task.advance()
-        engine.source.check()
+        engine.check()
         shutil.rmtree(folder / "spill")
-        targets.check(path, engine.found.path, overwrite)
-        targets.publish(folder, path)
+        destination.check(path, engine.found.path, overwrite)
+        destination.publish(folder, path)
 
 
 def _spill(writer: CopyWriter, run: Runner) -> tuple[tuple[float, float], int]:

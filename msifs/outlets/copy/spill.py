@@ -6,22 +6,21 @@ then their rows within the run (uint16). The channels of images/peaks follow the
 
 import os
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
 import numpy as np
-import psutil
 
 from msifs.base.budget import Results, once
 from msifs.base.errors import OutputError
 from msifs.base.kernel import kernel
-from msifs.engine.engine import Engine, from_slabs
-from msifs.engine.pixels import partition
-from msifs.engine.sums import window_bounds
-from msifs.readers.protocol import offsets_of
-from msifs.resample.binning import Binned
-from msifs.resample.clean import ends
+from msifs.base.ragged import from_slabs, offsets_of, partition
+from msifs.base.windows import Window
+from msifs.engine import Engine, window_bounds
+from msifs.spectra.binning import Binned
+from msifs.spectra.clean import ends
 
 _RUN_VALUES = 4_000_000
 _SLAB_BYTES = 24 * 2**20
@@ -37,28 +36,23 @@ class RunResult:
 
 
 def is_dense(engine: Engine) -> bool:
-    return engine.settings.values_per_point * engine.source.points > 0.5 * len(engine.pixels) * len(engine.axis)
+    return engine.bins.values_per_point * engine.points > 0.5 * len(engine.pixels) * len(engine.axis)
 
 
 def has_columns(engine: Engine) -> bool:
     """Whether the source is as good as columns already: dense, on one axis, and quick to take slices of."""
-    source = engine.source
-    if not is_dense(engine) or source.shared_axis is None:
-        return False
-    # The first pass leaves it in the system's cache, if it fits. A share may not keep it there.
-    stays = source.size < psutil.virtual_memory().available / 2 and source.speed().seconds_per_read < 1e-3
-    return engine.router.is_indexed or source.is_cached() or (stays and not source.speed().is_slow)
+    return is_dense(engine) and engine.slices_well()
 
 
 class Spill:
-    """`write_run` for every run, in any process; then `finish`; then it is the layout's `Values`."""
+    """`write_run` for every run, in any process; then `finish`; then it has the layout's `Values`."""
 
-    def __init__(self, engine: Engine, folder: Path, direct: bool) -> None:
+    def __init__(self, engine: Engine, peaks: Sequence[Window], folder: Path, direct: bool) -> None:
         """`direct` takes the bins from the engine, as `has_columns` allows."""
         self._engine, self._folder, self.dense, self._direct = engine, folder, is_dense(engine), direct
-        self._bins = 0 if self._direct else len(engine.axis)
-        self._columns = self._bins + len(engine.picking.channels)
-        self._weights = engine.settings.row_weights + len(engine.picking.channels)
+        self._bins, self._peaks = 0 if self._direct else len(engine.axis), peaks
+        self._columns = self._bins + len(peaks)
+        self._weights = engine.bins.row_weights + len(peaks)
         self.runs = partition(self._weights, min(_RUN_VALUES, engine.budget.capacity // 32))
         slab_bytes = min(_SLAB_BYTES, engine.budget.capacity // 8)
         self._slab_bins = max(1, slab_bytes // (len(engine.pixels) * engine.dtype.itemsize))
@@ -66,14 +60,14 @@ class Spill:
         self._slab_sums: dict[int, np.ndarray] = {}
 
     def write_run(self, number: int) -> RunResult:
-        engine, run, windows = self._engine, self.runs[number], self._engine.picking.channels
+        engine, run, windows = self._engine, self.runs[number], self._peaks
         pieces, tic, found, dropped = [], [], [], 0
         peaks = np.empty((len(windows), run.stop - run.start), engine.dtype)
         bounds = window_bounds(windows)
-        for block in map(engine.settings.alignment.corrected, engine.router.whole(run, self._weights)):
+        for block in engine.feed.whole(run, self._weights):
             rows = cast(slice, block.rows)
             if not self._direct:
-                pieces.append((rows.start - run.start, engine.binning(engine.corrections.served(block))))
+                pieces.append((rows.start - run.start, engine.choice.binning(engine.feed.served(block))))
             peaks[:, rows.start - run.start : rows.stop - run.start] = engine.sums.of_block(bounds, block)
             tic.append(block.cleaned.totals.sum)
             found.append(ends(block.cleaned.batch))
@@ -136,7 +130,7 @@ class Spill:
 
         def make() -> np.ndarray:
             stop = min(start + self._slab_bins, len(self._engine.axis))
-            slab = self._engine.bins(start, stop) if self._direct else self._dense(start, stop)
+            slab = self._engine.bins.images(start, stop) if self._direct else self._dense(start, stop)
             self._slab_sums[start] = _column_sums(np.arange(len(slab) + 1) * slab.shape[1], slab.ravel())
             return slab
 

@@ -12,15 +12,15 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from msifs.base.budget import Budget, once
+from msifs.base.budget import once
 from msifs.base.cache import digest
 from msifs.base.errors import SourceError, writing
 from msifs.base.options import Options
-from msifs.engine.engine import Engine
 from msifs.outlets.copy.spill import RunResult, Spill
 from msifs.readers.detect import DatasetPath
 from msifs.tree.arrays import Array, Region, fitted, regions
-from msifs.tree.layout import Layout
+from msifs.tree.handle import open_layout
+from msifs.tree.layout import Layout, Values
 from msifs.tree.nodes import File, Folder, Group
 
 _SHARD_BYTES = 24 * 2**20
@@ -45,17 +45,17 @@ class CopyWriter:
     def __init__(self, request: CopyRequest, layout: Layout) -> None:
         self.request, self._layout = request, layout
         self.store = request.folder / "store"
-        self.spill = Spill(layout.engine, request.folder / "spill", request.direct)
+        self.spill = Spill(layout.engine, layout.ions.channels, request.folder / "spill", request.direct)
         engine = layout.engine
         cells = len(engine.axis) * math.prod(engine.pixels.shape)
-        self._ions = request.ions or cells <= max(_CUBE_CELLS, 10 * int(engine.settings.row_weights.sum()))
+        self._ions = request.ions or cells <= max(_CUBE_CELLS, 10 * int(engine.bins.row_weights.sum()))
         self.notes = [] if self._ions else [
             f"images/ions is left out, as its {cells:,} cells are nearly all empty (--ions writes it)"
         ]  # fmt: skip
 
     def without_indexing(self) -> AbstractContextManager[None]:
         """A copy uses an index that is there, but builds none."""
-        return self._layout.engine.router.without_indexing()
+        return self._layout.engine.without_indexing()
 
     def write_run(self, number: int) -> RunResult:
         return self.spill.write_run(number)
@@ -100,7 +100,9 @@ class CopyWriter:
             matrix: Folder = tables.dense(len(self._layout.engine.axis), spill.bins)
         else:
             matrix = tables.sparse("csc", spill.offsets, spill.indices, spill.data)
-        return self._layout.copy(spill, matrix, self._ions, self.request.shapes, self.notes)
+        return self._layout.copy(
+            Values(spill.bins, spill.peaks, spill.tic, spill.mean), matrix, self._ions, self.request.shapes, self.notes
+        )
 
     def _create_array(self, array: Array, path: str) -> tuple[int, ...]:
         """Returns the shape of what one task writes."""
@@ -122,8 +124,8 @@ class CopyWriter:
         return shards if sharded else chunks
 
 
-def state_of(engine: Engine) -> str:
-    return digest(engine.state, engine.picking.channels)
+def state_of(layout: Layout) -> str:
+    return digest(layout.ions.state, layout.ions.channels)
 
 
 _lock = threading.Lock()
@@ -133,10 +135,10 @@ _latest: list[CopyWriter] = []
 def run_on_worker(request: CopyRequest, method: str, item: object) -> object:
     with _lock:
         if not _latest or _latest[0].request != request:
-            engine = Engine(request.found, request.options, Budget(request.options.memory_bytes), request.span)
-            if state_of(engine) != request.state:
+            layout = open_layout(request.found, request.options, request.span)
+            if state_of(layout) != request.state:
                 raise SourceError(f"{request.found.path}: a worker does not see the same data as this process")
-            _latest[:] = [CopyWriter(request, Layout(engine))]
+            _latest[:] = [CopyWriter(request, layout)]
         writer = _latest[0]
     with writing(request.folder), writer.without_indexing():
         return getattr(writer, method)(item)

@@ -11,65 +11,65 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.errors import OptionError
+from msifs.base.ragged import offsets_of, partition
 from msifs.base.text import printable
-from msifs.engine.engine import Engine
-from msifs.engine.pixels import partition
-from msifs.engine.source import BLOCK_POINTS, Source
-from msifs.outlets.files import note_unused
+from msifs.engine import BLOCK_POINTS, Engine
+from msifs.ions.catalogue import Catalogue
+from msifs.outlets.saving import note_unused
 from msifs.readers.bruker.database import Database, places, whole
 from msifs.readers.bruker.tdf import TdfReader
 from msifs.readers.bruker.tims_run import Run
-from msifs.readers.protocol import Events, offsets_of
+from msifs.readers.protocol import Events
 
 _LAYOUT_OF_VERSION = "1.1.1"
 _NO_WINDOW = -1.0
 
 
-def write(engine: Engine, path: Path) -> None:
+def write(ions: Catalogue, path: Path) -> None:
     import h5py
 
-    source, reader = engine.source, engine.source.whole_reader
+    engine, reader = ions.engine, ions.engine.reader
     if not isinstance(reader, TdfReader):
-        raise OptionError(f"{source.description.path}: is no timsTOF TDF run, which is all that AlphaTims reads")
+        raise OptionError(f"{engine.description.path}: is no timsTOF TDF run, which is all that AlphaTims reads")
     note_unused(engine, ".hdf", "normalize", "normalize_to", "align", "lock_mass", "threshold", "mz_range")
     run, scans = reader.run, reader.stated_scans + 1
-    wanted = source.selection.of_any_kind if source.options.ms_level else source.selection.at_any_level
+    wanted = engine.selection.of_any_kind if engine.options.ms_level else engine.selection.at_any_level
     quadrupole = _quadrupole(run, scans)
     with h5py.File(path, "w") as file:
         group = file.create_group("raw")
-        found = _write_events(source, reader, wanted, scans, quadrupole["_raw_quad_indptr"], group)
+        found = _write_events(engine, reader, wanted, scans, quadrupole["_raw_quad_indptr"], group)
         _store(group, _axes(run, int(wanted.argmax()), scans) | quadrupole | found)
 
 
 def _write_events(
-    source: Source, reader: TdfReader, wanted: np.ndarray, scans: int, pushes: np.ndarray, group: Any
+    engine: Engine, reader: TdfReader, wanted: np.ndarray, scans: int, pushes: np.ndarray, group: Any
 ) -> dict[str, Any]:
     """Frames that are not wanted are empty. Returns what the events showed, and where `pushes` start among them."""
     parts = partition(reader.run.peaks * wanted + scans, BLOCK_POINTS)
 
     def read(part: slice) -> tuple[Events, np.ndarray]:
         own = np.flatnonzero(wanted[part])
-        with source.reading(len(own)):
+        with engine.reading(len(own)):
             events = reader.read_events(part.start + own)
         if events.scan.max(initial=0) >= scans:
             raise reader.run.damage(part.start, "it has more scans than the database states")
         push = np.repeat(own * scans, np.diff(events.offsets)) + events.scan
         return events, np.bincount(push, minlength=(part.stop - part.start) * scans)
 
-    is_filtered = bool(source.options.mobility or source.options.precursor_mz)
+    is_filtered = bool(engine.options.mobility or engine.options.precursor_mz)
     with activity.Task("Writing the events", len(parts) * (1 + is_filtered)) as task:
         # AlphaTims maps these arrays, so they cannot be chunked, and their length must be known.
         total = 0 if is_filtered else int(reader.run.peaks[wanted].sum())
-        for events, _ in source.budget.map(read, parts if is_filtered else []):
+        for events, _ in engine.budget.map(read, parts if is_filtered else []):
             total += len(events.step)
             task.advance()
         if not total:
-            raise OptionError(f"{source.description.path}: the options leave no event")
+            raise OptionError(f"{engine.description.path}: the options leave no event")
         steps, counts = (group.create_dataset(name, (total,), "u4") for name in ("_tof_indices", "_intensity_values"))
         starts = group.create_dataset("_push_indptr", ((len(wanted) + 1) * scans + 1,), "i8")
         starts[: scans + 1] = 0
         done, least, most, at_pushes = 0, 2**32, 0, np.zeros(len(pushes), np.int64)
-        for part, (events, sizes) in zip(parts, source.budget.map(read, parts), strict=True):
+        for part, (events, sizes) in zip(parts, engine.budget.map(read, parts), strict=True):
             first, ends = (part.start + 1) * scans + 1, done + np.cumsum(sizes)
             starts[first : first + len(ends)] = ends
             inside = slice(*np.searchsorted(pushes, [first, first + len(ends)]))

@@ -5,15 +5,16 @@ from pathlib import Path
 
 from msifs.base.errors import OptionError
 from msifs.base.text import printable
-from msifs.engine.engine import Engine
-from msifs.engine.fragments import Fragments, fragments
-from msifs.outlets.files import note_unused
+from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
+from msifs.outlets.saving import note_unused
+from msifs.raw.fragments import Fragments, fragments
 
 
-def write(engine: Engine, path: Path) -> None:
-    note_unused(engine, ".mgf", "normalize", "normalize_to", "align", "lock_mass")
+def write(ions: Catalogue, path: Path) -> None:
+    note_unused(engine := ions.engine, ".mgf", "normalize", "normalize_to", "align", "lock_mass")
     with path.open("w", encoding="utf-8", newline="\n") as file:
-        for number, each in enumerate(fragments(engine.source), 1):
+        for number, each in enumerate(fragments(engine), 1):
             if len(each.mz):  # --mobility may leave a precursor nothing
                 file.write(_entry(engine, number, each))
         if not file.tell():

@@ -8,21 +8,20 @@ from xml.etree import ElementTree
 import numpy as np
 
 from msifs.base import activity
-from msifs.base.errors import OptionError
 from msifs.base.text import printable
-from msifs.engine.engine import Engine
-from msifs.engine.picking import NO_PEAKS
-from msifs.tree.tables import window_labels
+from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
+from msifs.ions.columns import window_labels
+from msifs.tree.encoders import tiff_tags
 
 _CLASSIC_BYTES = 2**32 - 2**26
 
 
-def write(engine: Engine, path: Path) -> None:
+def write(ions: Catalogue, path: Path) -> None:
     import tifffile
 
-    if not (windows := engine.picking.all()):
-        raise OptionError(f"{engine.description.path}: {NO_PEAKS}")
-    pixels, size, dtype = engine.pixels, engine.settings.pixel_size, engine.dtype
+    engine, windows = ions.engine, ions.required()
+    pixels, size, dtype = engine.pixels, engine.description.pixel_size, engine.dtype
     shape = len(windows) * math.prod(pixels.shape[:-2]), *pixels.shape[-2:]
 
     def planes() -> Iterator[np.ndarray]:
@@ -31,19 +30,10 @@ def write(engine: Engine, path: Path) -> None:
                 yield from pixels.image(values).reshape(-1, *shape[1:])
                 task.advance()
 
-    resolution = {"resolution": (1e4 / size[0], 1e4 / size[1]), "resolutionunit": "CENTIMETER"} if size else {}
+    tags = tiff_tags(size) | {"description": _ome_xml(engine, window_labels(windows)), "metadata": None}
+    is_big = math.prod(shape) * dtype.itemsize > _CLASSIC_BYTES
     with activity.Task("Writing the images", len(windows)) as task:
-        tifffile.imwrite(
-            path,
-            planes(),
-            shape=shape,
-            dtype=dtype,
-            bigtiff=math.prod(shape) * dtype.itemsize > _CLASSIC_BYTES,
-            photometric="minisblack",
-            description=_ome_xml(engine, window_labels(windows)),
-            metadata=None,
-            **resolution,
-        )
+        tifffile.imwrite(path, planes(), shape=shape, dtype=dtype, bigtiff=is_big, **tags)
 
 
 def _ome_xml(engine: Engine, names: list[str]) -> bytes:
@@ -56,7 +46,7 @@ def _ome_xml(engine: Engine, names: list[str]) -> bytes:
     }
     counts = zip("XYZCT", (width, height, depth, len(names), 1), strict=True)
     settings |= {f"Size{axis}": str(count) for axis, count in counts}
-    lengths = *(engine.settings.pixel_size or (None, None)), depth > 1 and engine.settings.z_spacing
+    lengths = *(engine.description.pixel_size or (None, None)), depth > 1 and engine.description.z_spacing
     for axis, length in zip("XYZ", lengths, strict=True):
         if length:
             settings |= {f"PhysicalSize{axis}": str(length), f"PhysicalSize{axis}Unit": "µm"}

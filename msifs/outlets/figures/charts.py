@@ -4,17 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from msifs.engine.engine import Engine
-from msifs.engine.quality import Quality
+from msifs.analyses.quality import Quality
+from msifs.engine import Engine
 from msifs.outlets.figures.canvas import Canvas, literal, tidy
-from msifs.outlets.figures.channels import quantity_of
+from msifs.outlets.figures.subjects import quantity_of
 
 _INK, _FAINT = "#1f5fa8", "#b7c8dd"
 _MOST_DOTS, _MOST_STICKS, _LABELLED = 5000, 3000, 8
 
 
 def mean_spectrum(engine: Engine) -> Canvas:
-    mz, mean = engine.axis.centres, engine.mean()
+    mz, mean = engine.axis.centres, engine.bins.mean()
     cells = np.split(np.arange(len(mz)), np.flatnonzero(np.diff(_cells(mz, _MOST_STICKS))) + 1)
     tallest = np.array([cell[mean[cell].argmax()] for cell in cells])
     figure = Canvas((9.5, 2.7), layout="constrained")
@@ -78,7 +78,7 @@ def similarities(engines: Mapping[str, Engine]) -> np.ndarray:
     masses = [np.round(each.axis.centres * 0.9995) for each in engines.values()]  # an organic ion's usual mass defect
     every, spectra = np.unique(np.concatenate(masses)), []
     for engine, own in zip(engines.values(), masses, strict=True):
-        spectrum = np.sqrt(np.bincount(np.searchsorted(every, own), engine.mean(), len(every)).clip(0))
+        spectrum = np.sqrt(np.bincount(np.searchsorted(every, own), engine.bins.mean(), len(every)).clip(0))
         spectra.append(spectrum / (np.linalg.norm(spectrum) or 1))
     return np.array(spectra) @ np.array(spectra).T
 

@@ -6,20 +6,22 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from msifs.analyses import quality
+from msifs.analyses.essentials import essentials
+from msifs.analyses.quality import Quality
+from msifs.base.facts import facts
 from msifs.base.options import as_flags
 from msifs.base.text import printable
 from msifs.base.version import __version__
 from msifs.base.windows import Ion
-from msifs.base.words import facts
-from msifs.engine import quality
-from msifs.engine.engine import Engine
-from msifs.engine.quality import Quality
-from msifs.outlets.figures import channels, charts, images
+from msifs.ions.catalogue import Catalogue
+from msifs.outlets.figures import charts, panels, subjects
+from msifs.samples.sections import Sections
 from msifs.tree.layout import Layout
 
 _IONS_SHOWN = 9
 _MANY_EMPTY, _FADED = 0.02, 2.0
-_PATIENCE_S, _PASS_S_PER_POINT = 30, 2e-8
+_PATIENCE_S = 30
 
 
 class Check(NamedTuple):
@@ -31,16 +33,14 @@ class Check(NamedTuple):
 
 def summary(layout: Layout) -> str:
     """With the total ion current, unless that would keep a notebook waiting for long."""
-    engine, source = layout.engine, layout.engine.source
-    seconds = source.speed().seconds(source.size) + source.points * _PASS_S_PER_POINT
-    picture = None
-    if engine.router.totals.known or seconds < _PATIENCE_S:
+    engine, picture = layout.engine, None
+    if engine.seconds_for_tic() < _PATIENCE_S:
         layouts = {engine.found.name: layout}
-        picture = images.draw(layouts, [channels.total_ion_current(layouts)], images.Style()).as_uri()
-    return _render("summary.html", picture=picture, **_described(engine))
+        picture = panels.draw(layouts, [subjects.total_ion_current(layouts)], panels.Style()).as_uri()
+    return _render("summary.html", picture=picture, **_described(layout.ions))
 
 
-def strongest(layouts: Mapping[str, Layout], ions: Sequence[Ion]) -> list[Ion]:
+def _strongest(layouts: Mapping[str, Layout], ions: Sequence[Ion]) -> list[Ion]:
     """Going by the samples, so that their images can come from the one pass."""
     strength = np.zeros(len(ions))
     for name, layout in layouts.items():
@@ -50,58 +50,50 @@ def strongest(layouts: Mapping[str, Layout], ions: Sequence[Ion]) -> list[Ion]:
     return [ions[at] for at in np.argsort(-strength, kind="stable")[: _IONS_SHOWN // min(len(layouts), 2)]]
 
 
-def assess(name: str, engine: Engine, ions: Sequence[Ion]) -> Quality:
-    return quality.assess(engine, [ion.own[name] for ion in ions if name in ion.own])
-
-
-def report(
-    title: str,
-    layouts: Mapping[str, Layout],
-    ions: Sequence[Ion],
-    assessed: Sequence[Ion],
-    qualities: Mapping[str, Quality],
-    errors: Mapping[str, str],
-) -> str:
-    engines = {name: each.engine for name, each in layouts.items()}
-    quantity, sums = (
-        channels.quantity_of(next(iter(engines.values())).options.given()),
-        {n: iter(q.ions) for n, q in qualities.items()},
+def report(layouts: Sections) -> str:
+    ions = layouts.ions(lambda own: own.channels)
+    assessed = _strongest(layouts, ions)
+    qualities = layouts.each(
+        lambda name: quality.assess(layouts[name].engine, [ion.own[name] for ion in assessed if name in ion.own])
     )
+    engines = {name: each.engine for name, each in layouts.items()}
+    quantity, sums = subjects.quantity_of(layouts.options.given()), {n: iter(q.ions) for n, q in qualities.items()}
     shown = [
-        channels.Channel(ion.window.name, str(ion.window), quantity, {name: next(sums[name]) for name in names})
+        subjects.Channel(ion.window.name, str(ion.window), quantity, {name: next(sums[name]) for name in names})
         for ion in assessed
         if (names := [name for name in ion.own if name in engines])
     ]
     shown.sort(key=lambda each: -np.concatenate(list(each.values.values())).mean())
     sections = [
-        _described(engine)
-        | {"name": name, "checks": _checks(engine, qualities[name], sum(name in ion.own for ion in ions))}
+        _described(layouts[name].ions)
+        | {"name": name, "checks": _checks(layouts[name].ions, qualities[name], sum(name in ion.own for ion in ions))}
         | {"spectrum": charts.mean_spectrum(engine).as_uri(), "run": charts.along_the_run(qualities[name]).as_uri()}
         | {"median_tic": float(np.median(qualities[name].tic)), "settings": _flat(engine.description.metadata())}
         for name, engine in engines.items()
     ]
     return _render(
         "report.html",
-        title=title,
+        title=layouts.path.absolute().name,
         version=__version__,
         sections=sections,
-        errors=errors,
-        tic=images.draw(layouts, [channels.total_ion_current(layouts)], images.Style()).as_uri(),
+        errors=layouts.errors,
+        tic=panels.draw(layouts, [subjects.total_ion_current(layouts)], panels.Style()).as_uri(),
         ions=[{"channel": each, "means": {key: sums.mean() for key, sums in each.values.items()}} for each in shown],
-        ion_images=images.draw(layouts, shown, images.Style()).as_uri() if shown else None,
+        ion_images=panels.draw(layouts, shown, panels.Style()).as_uri() if shown else None,
         comparison=charts.between_sections(engines, qualities).as_uri() if len(engines) > 1 else None,
     )
 
 
-def _checks(engine: Engine, found: Quality, peaks: int) -> list[Check]:
-    empty, drift, fading, shape = found.is_empty.mean(), found.drift, found.fading, engine.settings.shape
-    is_corrected = engine.settings.alignment.shifts is not None
-    window = float(np.median(shape.still_window(shape.clusters.mz))) if len(shape.clusters.mz) else engine.settings.ppm
-    is_capped = peaks == engine.options.peaks and not engine.settings.targets
-    warnings = len(engine.notes()["warnings"])
+def _checks(ions: Catalogue, found: Quality, peaks: int) -> list[Check]:
+    engine = ions.engine
+    empty, drift, fading, shape = found.is_empty.mean(), found.drift, found.fading, engine.peak_shape
+    is_corrected = engine.alignment.shifts is not None
+    window = float(np.median(shape.still_window(shape.clusters.mz))) if len(shape.clusters.mz) else ions.widths.ppm
+    is_capped = peaks == engine.options.peaks and not ions.targets
+    warnings = len(ions.notes()["warnings"])
     return [
         Check(
-            "Targets" if engine.settings.targets else "Peaks",
+            "Targets" if ions.targets else "Peaks",
             f"{peaks:,}{' or more (the strongest)' * is_capped}",
             peaks > 0,
             "Nothing stands out of the noise.",
@@ -128,11 +120,11 @@ def _checks(engine: Engine, found: Quality, peaks: int) -> list[Check]:
     ]
 
 
-def _described(engine: Engine) -> dict[str, Any]:
-    listed = facts(engine.essentials())
+def _described(ions: Catalogue) -> dict[str, Any]:
+    engine, listed = ions.engine, facts(essentials(ions))
     if options := as_flags(engine.options.given()):
         listed.append(("options", options))
-    return {"source": engine.description.path.name, "facts": listed, **engine.notes()}
+    return {"source": engine.description.path.name, "facts": listed, **ions.notes()}
 
 
 def _flat(values: Any, name: str = "") -> list[tuple[str, str]]:

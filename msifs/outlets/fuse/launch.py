@@ -8,12 +8,18 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from msifs.base import errors, progress
 from msifs.base.activity import Progress
-from msifs.outlets.fuse import library
+from msifs.outlets.fuse import library, mounts
+
+if TYPE_CHECKING:
+    from msifs.engine import Engine
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,19 @@ class Request:
     def __post_init__(self) -> None:
         if self.format not in ("zarr", "imzml"):
             raise errors.OptionError(f"a mount's format is 'zarr' or 'imzml', not {self.format!r}")
+
+
+@contextmanager
+def mounted(engine: "Engine", mountpoint: str | None, allow_other: bool, format: str) -> Iterator[Path]:
+    """A dataset that is open, with the same axis."""
+    engine.check()
+    request = Request(str(engine.found.path), mountpoint, engine.options.given(), allow_other, engine.span, format)
+    point = Path(start(request)["mountpoint"])
+    try:
+        yield point
+    finally:
+        if point in mounts.points():
+            mounts.unmount(point, force=True)
 
 
 def start(request: Request, in_logs: bool = False) -> dict[str, Any]:

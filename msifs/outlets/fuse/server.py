@@ -17,21 +17,23 @@ from typing import Any
 import numpy as np
 import psutil
 
+from msifs.analyses.essentials import essentials
 from msifs.base import activity, cache, kernel, system
 from msifs.base.budget import Budget
 from msifs.base.errors import MountError, MsifsError
 from msifs.base.options import Options
-from msifs.engine.engine import Engine
+from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
 from msifs.outlets.fuse import library, mounts
 from msifs.outlets.fuse.launch import Request
 from msifs.outlets.fuse.operations import Operations
 from msifs.readers.detect import find_all
 from msifs.readers.protocol import Batch
-from msifs.resample.clean import clean
+from msifs.spectra.clean import clean
 from msifs.tree.imzml.pair import Pair
 from msifs.tree.layout import Layout
 from msifs.tree.nodes import File, Folder
-from msifs.tree.study import Study
+from msifs.tree.study_folder import StudyFolder
 
 _KEPT_ERRORS = 10
 _IDLE_S = 0.2
@@ -64,19 +66,19 @@ class Server:
         }
         self._root: Folder
         if len(datasets) > 1:
-            self._root = study = Study(datasets, options, self._budget, as_imzml)
-            self._engines: Callable[[], list[Engine]] = study.engines
+            self._root = study = StudyFolder(datasets, options, self._budget, as_imzml)
+            self._opened: Callable[[], list[Catalogue]] = study.opened
             self._summary["datasets"] = list(study.names())
         else:
-            engine = Engine(datasets[0], options, self._budget, request.span)
+            ions = Catalogue(Engine(datasets[0], options, self._budget, request.span))
             if as_imzml:
-                self._root = pair = Pair(engine)
+                self._root = pair = Pair(ions)
                 self._summary |= {"files": list(pair.names()), "spectra": pair.spectra.meaning}
             else:
-                layout = Layout(engine)
+                layout = Layout(ions)
                 self._root, self._summary["table"] = layout.live, layout.table_mode
-            self._engines = lambda: [engine]
-            self._summary |= {"source": str(engine.description.path), "metadata": engine.essentials(), **engine.notes()}
+            self._opened = lambda: [ions]
+            self._summary |= {"source": str(ions.engine.description.path), "metadata": essentials(ions), **ions.notes()}
 
     def run(self) -> None:
         """Returns once the mount is gone."""
@@ -102,11 +104,15 @@ class Server:
             if loop.is_alive() and self._ready.is_set():
                 mounts.detach(point, lazily=True)
             log.info("unmounted %s", point)
-            closer = threading.Thread(target=lambda: [engine.close() for engine in self._engines()], daemon=True)  # type: ignore[func-returns-value]
+            closer = threading.Thread(target=self._close, daemon=True)
             closer.start()
             closer.join(3)  # lets a half-built index remove itself
             if point not in mounts.points():
                 mounts.tidy(point, self._created, keep_log=bool(self._errors))
+
+    def _close(self) -> None:
+        for ions in self._opened():
+            ions.engine.close()
 
     def _warm_up(self) -> None:
         """While the user starts a client: load the kernels, and then make what `read_zarr` will ask for."""
@@ -196,12 +202,11 @@ class Server:
                 "memory": {"used": self._budget.used, "capacity": self._budget.capacity},
                 "datasets": [
                     {
-                        "source": str(engine.description.path),
-                        "spectra_decoded": engine.source.decoded,
-                        "index": engine.router.builder.status,
-                        "warnings": engine.notes()["warnings"],
+                        "source": str(ions.engine.description.path),
+                        **ions.engine.status(),
+                        "warnings": ions.notes()["warnings"],
                     }
-                    for engine in self._engines()
+                    for ions in self._opened()
                 ],
                 "errors": [{"time": when, "cause": cause} for cause, when in self._errors.items()],
             }

@@ -15,8 +15,8 @@ from urllib.parse import quote
 import numpy as np
 
 from msifs.base.errors import SourceError, reading
+from msifs.base.ragged import joined
 from msifs.base.text import find_file
-from msifs.readers.protocol import joined
 
 _HOT_JOURNAL = bytes.fromhex("d9d505f920a163d7")  # a journal that has done its work is empty, or starts with zeros
 

@@ -14,10 +14,12 @@ from msifs.base.cache import digest
 from msifs.base.errors import SourceError, reading
 from msifs.base.identity import Identity
 from msifs.base.options import Options
+from msifs.base.ragged import joined, offsets_of, ranges
 from msifs.base.text import find_file
 from msifs.readers.bruker import flex_acqu, flex_attributes, mis, spots, tof
 from msifs.readers.bruker.flex_attributes import Measurement
-from msifs.readers.protocol import Batch, Description, Format, bruker_model, joined, offsets_of, ranges
+from msifs.readers.description import Description, bruker_model
+from msifs.readers.protocol import Batch, Format
 
 _SPOT_FOLDER = re.compile(r"(\d+)_(.+)")
 _NO_CALIBRATION = tof.calibration(0, 1, 0, 1, 0)  # holds a damaged spectrum's place

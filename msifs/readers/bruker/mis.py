@@ -8,9 +8,9 @@ import numpy as np
 
 from msifs.base.errors import SourceError
 from msifs.base.text import find_file, find_named_file, number
+from msifs.documents.slide import Area, Slide
 from msifs.readers.bruker.xmltext import read_xml
-from msifs.readers.protocol import Description
-from msifs.readers.slide import Area, Slide
+from msifs.readers.description import Description
 
 
 def attach(description: Description, name: str, *folders: Path) -> None:

@@ -6,12 +6,13 @@ import numpy as np
 
 from msifs.base import limits
 from msifs.base.errors import SourceError
-from msifs.base.files import PositionalFile
 from msifs.base.options import Options
+from msifs.base.positional import PositionalFile
 from msifs.base.text import find_file, folded, number, read_text
 from msifs.readers.bruker import mis, spots
 from msifs.readers.bruker.database import places
-from msifs.readers.protocol import Batch, Description, Format, bruker_model, shared_slices
+from msifs.readers.description import Description, bruker_model
+from msifs.readers.protocol import Batch, Format, shared_slices
 
 _HEADER_BYTES = 48
 _WRAP = 1 << 32

@@ -7,10 +7,12 @@ import numpy as np
 from msifs.base import limits
 from msifs.base.errors import SourceError
 from msifs.base.options import Options
+from msifs.base.ragged import joined
 from msifs.base.text import find_file
 from msifs.readers.bruker import mis, spots
 from msifs.readers.bruker.database import Database, Row, places, stated_range, whole
-from msifs.readers.protocol import Batch, Description, Format, bruker_model, joined
+from msifs.readers.description import Description, bruker_model
+from msifs.readers.protocol import Batch, Format
 
 _NAME = "peaks.sqlite"
 _BLOBS = "PeakMzValues", "PeakIntensityValues"

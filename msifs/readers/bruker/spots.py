@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msifs.readers import lattice
-from msifs.readers.protocol import Description
+from msifs.readers.description import Description
 
 _PLAIN_STEP = 5  # a smaller one may be every other spot of a plate
 

@@ -11,11 +11,12 @@ from msifs.base.budget import once
 from msifs.base.errors import SourceError
 from msifs.base.kernel import kernel
 from msifs.base.options import Options
+from msifs.base.windows import Range
 from msifs.readers.bruker import tdf_blocks, tdf_sums
 from msifs.readers.bruker.database import stated_range, whole
 from msifs.readers.bruker.tims_run import Run, adds_up
 from msifs.readers.inflate import Damage
-from msifs.readers.protocol import EVENT_COLUMNS, SAME_MZ, Batch, Events, Range, meets
+from msifs.readers.protocol import EVENT_COLUMNS, SAME_MZ, Batch, Events, meets
 
 
 class TdfReader:

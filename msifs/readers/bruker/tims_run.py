@@ -8,14 +8,15 @@ import numpy as np
 
 from msifs.base import limits
 from msifs.base.errors import SourceError
-from msifs.base.files import PositionalFile
 from msifs.base.options import Options, format_size
+from msifs.base.positional import PositionalFile
+from msifs.base.ragged import offsets_of
 from msifs.base.text import find_file
 from msifs.readers.bruker import mis, spots, tof
 from msifs.readers.bruker.database import Database, places, stated_range, whole
 from msifs.readers.bruker.tims_blocks import HEADER
 from msifs.readers.bruker.tims_calibration import Calibration
-from msifs.readers.protocol import Description, bruker_model, offsets_of
+from msifs.readers.description import Description, bruker_model
 
 _MS_LEVELS = {0: 1, 3: 3}  # by MsMsType; all others are MS/MS
 _SCHEMAS = "1", "2", "3"

@@ -6,12 +6,13 @@ import numpy as np
 
 from msifs.base.errors import OptionError, SourceError
 from msifs.base.options import Options
+from msifs.base.ragged import joined, offsets_of
 from msifs.base.text import find_file
 from msifs.readers.bruker import tims_blocks
 from msifs.readers.bruker.tdf import TdfReader
 from msifs.readers.bruker.tims_run import Run, adds_up
 from msifs.readers.inflate import Damage
-from msifs.readers.protocol import Batch, Format, Reader, joined, offsets_of
+from msifs.readers.protocol import Batch, Format, Reader
 
 _NAMES = ("analysis.tsf", "analysis.tdf")
 

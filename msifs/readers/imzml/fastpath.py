@@ -10,8 +10,8 @@ import re
 import numpy as np
 
 from msifs.base.kernel import kernel
+from msifs.base.ragged import offsets_of
 from msifs.readers.imzml.parser import Parser, Record
-from msifs.readers.protocol import offsets_of
 
 _MOST_TEMPLATES = 64
 _LONGEST_ELEMENT = 1 << 18

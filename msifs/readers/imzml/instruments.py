@@ -14,9 +14,9 @@ import re
 from functools import cache
 from typing import NamedTuple
 
+from msifs.readers.description import Description
 from msifs.readers.imzml.document import Document
 from msifs.readers.imzml.parser import Section, Term
-from msifs.readers.protocol import Description
 
 
 class _Class(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from msifs.base import limits
 from msifs.readers.bruker import mis
+from msifs.readers.description import Description
 from msifs.readers.imzml.document import Document
 from msifs.readers.imzml.parser import Term
 from msifs.readers.imzml.positions import Positions, is_pixel_size
-from msifs.readers.protocol import Description
 
 Size = tuple[float, float]
 _MICROMETRES = {"UO:0000008": 1e6, "UO:0000015": 1e4, "UO:0000016": 1e3, "UO:0000017": 1.0, "UO:0000018": 1e-3}

@@ -10,13 +10,14 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.errors import SourceError
-from msifs.base.files import PositionalFile
 from msifs.base.options import Options
+from msifs.base.positional import PositionalFile
 from msifs.base.text import find_file, find_named_file
+from msifs.readers.description import Description
 from msifs.readers.imzml import document, header, instruments, positions, scans
-from msifs.readers.imzml.arrays import Arrays
+from msifs.readers.imzml.binary import Arrays
 from msifs.readers.imzml.pixel_size import PixelSize
-from msifs.readers.protocol import ZERO_CHANNEL, Batch, Description, Format, shared_slices
+from msifs.readers.protocol import ZERO_CHANNEL, Batch, Format, shared_slices
 
 _CHECKSUMS = {"IMS:1000090": "md5", "IMS:1000091": "sha1", "IMS:1000092": "sha256"}
 _MOST_CHANNELS = 2500

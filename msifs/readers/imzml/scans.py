@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from msifs.readers.description import Description
 from msifs.readers.imzml.document import Document
-from msifs.readers.protocol import Description
 
 
 def of_the_sample(document: Document) -> Document:

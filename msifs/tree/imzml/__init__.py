@@ -1,1 +1,1 @@
-"""Any dataset as an imzML pair, made on read. docs/imzml.md describes it."""
+"""Any dataset as an imzML pair, made on read. docs/export.md describes it."""

@@ -5,11 +5,10 @@ import uuid
 import numpy as np
 
 from msifs.base import cache
-from msifs.engine.engine import Engine
-from msifs.engine.pixels import partition
-from msifs.readers.protocol import offsets_of
-from msifs.tree.imzml.document import Document
-from msifs.tree.imzml.spectra import spectra_of
+from msifs.base.ragged import offsets_of, partition
+from msifs.ions.catalogue import Catalogue
+from msifs.tree.imzml.contents import spectra_of
+from msifs.tree.imzml.markup import Document
 from msifs.tree.large import PART_BYTES, LargeFile
 from msifs.tree.nodes import Folder
 
@@ -17,11 +16,12 @@ _MZ = np.dtype("<f8")
 
 
 class Pair(Folder):
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, ions: Catalogue) -> None:
         """May take a pass."""
-        self.spectra = spectra = spectra_of(engine)
+        engine = ions.engine
+        self.spectra = spectra = spectra_of(ions)
         shared, counts = spectra.shared_mz, spectra.counts.astype(np.int64)
-        state = cache.digest(engine.state, spectra.meaning, shared, counts, spectra.dtype.str)
+        state = cache.digest(ions.state, spectra.meaning, shared, counts, spectra.dtype.str)
         identity = uuid.uuid5(uuid.NAMESPACE_OID, state)
         self._head = identity.bytes + (b"" if shared is None else shared.astype(_MZ).tobytes())
         mz_bytes = counts * (_MZ.itemsize if shared is None else 0)
@@ -30,7 +30,7 @@ class Pair(Folder):
         # Within the source's blocks, as those are what the index and the memory hold.
         self._parts = [
             slice(block.start + part.start, block.start + part.stop)
-            for block in engine.source.blocks
+            for block in engine.feed.blocks
             for part in partition(sizes[block], 2 * PART_BYTES)
         ]
         part_sizes = np.diff(starts[[0, *(part.stop for part in self._parts)]])

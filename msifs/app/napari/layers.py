@@ -1,0 +1,98 @@
+"""The layers of a session: photographs, the cube, and the images that the workbench fills."""
+
+from typing import Any
+
+import numpy as np
+
+from msifs.app.napari.backends import Store
+from msifs.app.napari.session import Session
+
+Layer = tuple[Any, dict[str, Any], str]
+KEY = "msifs"  # in a layer's metadata: its role, its session, and the number of its store
+
+
+def place_beside(session: Session, viewer: Any) -> None:
+    """To the right of the datasets that are open."""
+    others = {layer.metadata[KEY][1] for layer in viewer.layers if KEY in layer.metadata}
+    session.corners[:, 1] += 1.1 * max(((each.corners + each.sizes)[:, 1].max() for each in others), default=0)
+
+
+def layers(session: Session, with_widget: bool) -> list[Layer]:
+    """napari reads a visible layer in the window's thread, so with the widget, all that is lazy starts hidden."""
+    numbers = range(len(session.stores))
+    found = [layer for number in numbers for layer in _photos(session, number, with_widget)]
+    look = {
+        "colormap": "viridis",
+        "opacity": 0.7 if any(each[1]["metadata"][KEY][0] == "photo" for each in found) else 1,
+    }
+    for number, store in enumerate(session.stores):
+        if len(numbers) == 1 or not with_widget:  # the sections of a study have axes of their own
+            cube = image_settings(session, number, "cube", f"{store.name} bins", extra_axes=1)
+            found.append((Cube(store), cube | look | {"visible": not with_widget}, "image"))
+    if with_widget and len(numbers) > 1:
+        names = _settings(session, 0, "names", "sections", 2) | {"size": 0, "border_width": 0}
+        text = {"string": [store.name for store in session.stores], "color": "white", "anchor": "center", "size": 11}
+        places = session.corners + session.sizes * (1, 0.5) + (0.04 * session.sizes.max(), 0)
+        found.append((places, names | {"text": text}, "points"))
+    for number, store in enumerate(session.stores if with_widget else ()):
+        blank = np.full(store.rows.shape, np.nan, np.float32)
+        found.append((blank, image_settings(session, number, "image", store.name) | look, "image"))
+    return found
+
+
+def image_settings(session: Session, number: int, role: str, name: str, extra_axes: int = 0) -> dict[str, Any]:
+    scale = session.scales[number]
+    # napari has a pixel's centre at whole numbers, and spatialdata its corner.
+    translate = scale / 2 + [0, *session.corners[number]][-len(scale) :]
+    place = {"scale": [*[1] * extra_axes, *scale], "translate": [*[0] * extra_axes, *translate]}
+    return (
+        _settings(session, number, role, name, extra_axes + len(scale))
+        | place
+        | {"contrast_limits": (0, 1), "rgb": False}
+    )
+
+
+def units(store: Store, dimensions: int) -> dict[str, Any]:
+    return {"units": ["um"] * dimensions} if store.in_micrometres else {}
+
+
+def _settings(session: Session, number: int, role: str, name: str, dimensions: int) -> dict[str, Any]:
+    return {"name": name, "metadata": {KEY: (role, session, number)}, **units(session.stores[number], dimensions)}
+
+
+def _photos(session: Session, number: int, with_widget: bool) -> list[Layer]:
+    import dask.array as da
+
+    store, found = session.stores[number], []
+    for name, levels in store.photos().items():
+        matrix, colour = store.to_global(name), levels[0].shape[0] == 3
+        data = [da.moveaxis(da.from_zarr(level), 0, -1) if colour else da.from_zarr(level)[0] for level in levels]
+        more = {"rgb": colour, "multiscale": len(data) > 1, "visible": matrix is not None and not with_widget}
+        more["contrast_limits"] = (0, 255 if levels[0].dtype == np.uint8 else 65535)
+        if matrix is not None:
+            more["affine"] = matrix @ [[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]]
+            more["affine"][:2, 2] += session.corners[number]
+        # A whole slide would lie under the neighbouring sections too.
+        role = "photo" if matrix is not None and len(session.stores) == 1 else "other"
+        settings = _settings(session, number, role, name if matrix is not None else f"{name} (not aligned)", 2)
+        found.append((data if len(data) > 1 else data[0], settings | more, "image"))
+    return found
+
+
+class Cube:
+    """The bins as an array for napari, whether or not the store has images/ions."""
+
+    def __init__(self, store: Store, dimensions: int = 0) -> None:
+        """With more `dimensions`, it has axes of one step after that of the bins."""
+        self._store = store
+        self.shape = len(store.mz), *[1] * (dimensions - 1 - store.rows.ndim), *store.rows.shape
+        self.dtype, self.ndim, self.size = np.dtype(np.float32), len(self.shape), len(store.mz) * store.rows.size
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        bins, *rest = key if isinstance(key, tuple) else (key,)
+        chosen = np.arange(self.shape[0])[bins]
+        planes, values = np.zeros((chosen.size, self._store.rows.size), self.dtype), np.empty(len(self._store.cells))
+        for plane, number in zip(planes, np.ravel(chosen).tolist(), strict=True):
+            self._store.bin(number, values)
+            plane[self._store.cells] = values
+        return planes.reshape(chosen.shape + self.shape[1:])[(*[slice(None)] * chosen.ndim, *rest)]

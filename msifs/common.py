@@ -1,0 +1,72 @@
+"""What a dataset and a study can both do."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from msifs.base import progress
+from msifs.base.windows import Range
+from msifs.samples.sections import Sections
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+StrPath = str | os.PathLike[str]
+
+
+class Front(ABC):
+    _sections: Sections
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._sections.close()
+
+    @abstractmethod
+    def peaks(self) -> Any: ...
+
+    @progress.shown()
+    def plot(
+        self,
+        mzs: Any = None,
+        ppm: float | None = None,
+        da: float | None = None,
+        *,
+        mobility: Range | None = None,
+        names: Iterable[str] | None = None,
+        overlay: bool = False,
+        photo: bool = False,
+        clip: float = 99,
+        cmap: str = "viridis",
+        columns: int | None = None,
+    ) -> "Figure":
+        """A matplotlib Figure of one ion or several, by m/z or by a target's name; of none, the total ion current.
+
+        `overlay` shows up to three in one picture, and `photo` puts the slide's photograph beneath. Colours end at the
+        percentile `clip` of an ion's signal, and hold for all sections and planes.
+        """
+        from msifs.outlets.figures import panels, subjects
+
+        shown = subjects.shown(self._sections, mzs, ppm, da, mobility, names)
+        return panels.draw(self._sections, shown, panels.Style(overlay, photo, clip, cmap, columns))
+
+    @progress.shown()
+    def save_report(self, path: StrPath, *, overwrite: bool = False) -> None:
+        """Write one .html page that shows whether the measurement went well."""
+        from msifs.outlets import saving
+        from msifs.outlets.figures import pages
+
+        saving.kind_of(target := Path(path).expanduser(), "html", "htm")
+        saving.text(self._sections.engines, lambda: pages.report(self._sections), target, overwrite)
+
+    def save_peaks(self, path: StrPath, *, overwrite: bool = False) -> int:
+        """Write `peaks()` as a .csv that the option `targets` takes. Returns their number."""
+        from msifs.outlets import saving
+
+        return saving.peaks(self._sections.engines, self.peaks, Path(path), overwrite)

@@ -1,0 +1,1 @@
+"""What users bring beside the spectra: target lists, regions, and a slide with its photographs."""

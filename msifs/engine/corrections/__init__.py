@@ -1,0 +1,1 @@
+"""What options do to a block before it is summed. A new correction is a step in `chain.py`."""

@@ -1,0 +1,84 @@
+"""All that the options do to a spectrum on its way out: the alignment, the threshold and the normalization."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from msifs.base import cache
+from msifs.base.budget import once
+from msifs.base.windows import Range, Window
+from msifs.engine.corrections.drift import Alignment
+from msifs.engine.reading.blocks import EVERYTHING, Block
+from msifs.engine.reading.router import Router
+from msifs.engine.reading.source import Source
+from msifs.engine.reading.survey import Finding, RowCollector
+from msifs.readers.protocol import Batch
+from msifs.spectra.binning import window_sums
+from msifs.spectra.clean import adjust, crop, medians
+
+
+class Corrections:
+    def __init__(self, source: Source, router: Router, alignment: Alignment) -> None:
+        self._source, self._router, self._options = source, router, source.options
+        self.alignment = alignment
+        self.reference: Window | None = None  # for --normalize-to
+        self._normalizes = bool(self._options.normalize != "none" or self._options.normalize_to)
+        self._divisors = Finding(
+            source,
+            lambda: f"divisors-{self.key}",
+            lambda: RowCollector(len(source.pixels), lambda block: self._own_divisors(alignment.corrected(block))),
+            lambda values: values,
+            lambda: bool(self._options.normalize != "none" or self.reference),
+        )
+        router.survey.include(self._divisors)
+
+    @once
+    def key(self) -> str:
+        assert self.reference or not self._options.normalize_to
+        return cache.digest(self.alignment.key, self._options.threshold, self._options.normalize, self.reference)
+
+    def visit(self, spans: list[Range], use: Callable[[Block], None], with_mobility: bool = False) -> None:
+        """As the router's, with corrected blocks whose divisors can be had."""
+        measured = [self.alignment.as_measured(span) for span in spans]
+        needs: Finding[Any] | None = self._divisors if self._normalizes else None
+        self._router.visit(measured, lambda block: use(self.alignment.corrected(block)), with_mobility, needs)
+
+    def served(self, block: Block, span: Range = EVERYTHING) -> Batch:
+        """A corrected block's clean points, at least those in the span, with the threshold and the normalization."""
+        batch = block.cleaned.batch
+        if self._normalizes or self._options.threshold is not None:
+            return adjust(
+                batch if span == EVERYTHING else crop(batch, *span), self._options.threshold, self.divisors(block)
+            )
+        return batch
+
+    def divisors(self, block: Block) -> np.ndarray | None:
+        """Of a corrected block. In place of 0 it has infinity, which gives zeros."""
+        if not self._normalizes:
+            return None
+        known = self._divisors.known
+        values = self._own_divisors(block) if known is None else known[block.rows]
+        return np.where(values == 0, np.inf, values)
+
+    def add_notes(self) -> None:
+        """For a large source a sample speaks, until all spectra are known."""
+        if not self.reference:
+            return
+        known, which = self._router.find(self._divisors) if self._source.is_small else self._divisors.known, "pixels"
+        if known is None:
+            known, which = self._own_divisors(self.alignment.corrected(self._source.sample())), "sampled pixels"
+        if count := int((known == 0).sum()):
+            self._source.notes.warn(
+                f"{count:,} of {len(known):,} {which} have no signal at m/z {self.reference.mz:g} to normalize to, "
+                "so all their values are 0"
+            )
+
+    def _own_divisors(self, block: Block) -> np.ndarray:
+        assert block.span == EVERYTHING
+        batch, totals, _ = block.cleaned
+        if reference := self.reference:
+            return window_sums(batch, np.array([reference.low]), np.array([reference.high]))[0]
+        if self._options.normalize == "median":
+            return medians(batch)
+        return totals.divisors(self._options.normalize)

@@ -1,0 +1,123 @@
+"""The engine's front. Values come by row, such as `[channel, row]`; `Pixels.image` puts them on the grid."""
+
+from typing import Any
+
+import numpy as np
+import psutil
+
+from msifs.base import cache
+from msifs.base.budget import Budget, once
+from msifs.base.options import Options
+from msifs.base.windows import Range, Window
+from msifs.engine.binned import Bins
+from msifs.engine.feed import Feed
+from msifs.engine.mobility import Mobility
+from msifs.engine.reading.blocks import EVERYTHING, Block
+from msifs.engine.reading.router import Router
+from msifs.engine.reading.source import Source
+from msifs.engine.settings import Settings
+from msifs.engine.sums import WindowSums
+from msifs.engine.transitions import Transitions
+from msifs.peaks.shape import PeakShape
+from msifs.readers.detect import DatasetPath
+from msifs.readers.protocol import as_stated
+from msifs.spectra.clean import Totals
+
+_PASS_S_PER_POINT = 2e-8
+
+
+class Engine:
+    """Safe to use from many threads, but not from those of the budget's pool."""
+
+    def __init__(self, found: DatasetPath, options: Options, budget: Budget, span: Range | None = None) -> None:
+        """`span` is the m/z range that an automatic axis covers; by default the data's."""
+        self.found, self.options, self.budget, self.dtype = found, options, budget, np.dtype(options.dtype)
+        self._source = source = Source(found, options, budget)
+        self._router = router = Router(source)
+        settings = Settings(source, router, span)
+        self._corrections = settings.corrections
+        # What was opened, and what its sample shows.
+        self.selection, self.notes = source.selection, source.notes
+        self.description, self.pixels = source.description, source.pixels
+        self.points, self.is_small = source.points, source.is_small
+        self.measured, self.alignment = settings.measured, settings.alignment
+        self.choice, self.axis, self.span = settings.choice, settings.choice.binning.axis, settings.span
+        # Values.
+        self.feed = Feed(source, router, self._corrections)
+        self.transitions = Transitions(source)
+        self.sums = WindowSums(source, self.feed, self.alignment, self.transitions)
+        self.bins = Bins(source, router, self.feed, self.choice.binning)
+        self.mobility = Mobility(source, router, self.feed, self.axis, self.alignment.key)
+        # The source as it is stored. Use `reader` only within `reading`.
+        self.reader, self.reading, self.check = source.whole_reader, source.reading, source.check
+        self.is_quick, self.without_indexing, self.close = router.is_quick, router.without_indexing, router.close
+
+    def normalize_to(self, reference: Window) -> None:
+        """With that option, this must come before any value."""
+        self._corrections.reference = reference
+
+    @once
+    def peak_shape(self) -> PeakShape:
+        return self.measured.shape(self.alignment.key, self.alignment.corrected)
+
+    @property
+    def state(self) -> str:
+        """Equal for two engines with the same options only if they give the same values."""
+        return cache.digest(self._source.cache.path.name, self.bins.key)
+
+    def totals(self) -> Totals:
+        return self._router.find(self._router.totals).of(slice(None))
+
+    def tic(self) -> np.ndarray:
+        return self.totals().sum.astype(self.dtype)
+
+    def fill_tic(self, out: np.ndarray) -> None:
+        """As the spectra arrive."""
+
+        def use(block: Block) -> None:
+            out[block.rows] = block.cleaned.totals.sum
+
+        if self._router.totals.known:
+            out[:] = self.totals().sum
+        else:
+            self._router.visit([EVERYTHING], use, needs=self._router.totals)
+
+    def spectrum(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        stored = (block := self.feed.read(slice(row, row + 1))).cleaned.batch
+        keep = stored.intensity >= (-np.inf if self.options.threshold is None else self.options.threshold)
+        return as_stated(stored.mz[keep]), self.feed.served(block).intensity[keep]
+
+    def loses(self, low: float, high: float) -> bool:
+        """Whether an axis that should cover all points misses some of this range."""
+        return not self.options.mz_range and (low < self.axis.edges[0] or high > self.axis.edges[-1])
+
+    def update_notes(self) -> None:
+        """With what a pass has shown so far."""
+        self._corrections.add_notes()
+        if totals := self._router.totals.known:
+            self.note_dropped(int(totals.dropped))
+            if self.loses(*self.alignment.as_corrected(totals.ends.tolist())):
+                low, high = min(totals.ends[0], self.axis.edges[0]), max(totals.ends[1], self.axis.edges[-1])
+                self.notes.warn(
+                    f"points lie from m/z {totals.ends[0]:g} to {totals.ends[1]:g}, beyond the axis, which came from "
+                    f"the file and a sample; --mz-range {np.floor(low) or low:g} {np.ceil(high):g} covers them"
+                )
+
+    def note_dropped(self, count: int) -> None:
+        if count:
+            self.notes.warn(f"{count:,} points are left out, as they are not finite or their m/z is not above 0")
+
+    def status(self) -> dict[str, Any]:
+        return {"spectra_decoded": self._source.decoded, "index": self._router.builder.status}
+
+    def seconds_for_tic(self) -> float:
+        source = self._source
+        return 0 if self._router.totals.known else source.speed().seconds(source.size) + self.points * _PASS_S_PER_POINT
+
+    def slices_well(self) -> bool:
+        """Whether the spectra are on one axis, and stay quick to take slices of."""
+        if (source := self._source).shared_axis is None:
+            return False
+        # The first pass leaves it in the system's cache, if it fits. A share may not keep it there.
+        stays = source.size < psutil.virtual_memory().available / 2 and source.speed().seconds_per_read < 1e-3
+        return self._router.is_indexed or source.is_cached() or (stays and not source.speed().is_slow)

@@ -1,0 +1,119 @@
+"""The first pass, which learns all that needs every spectrum: the findings, and the index."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from msifs.base import cache
+from msifs.base.budget import once
+from msifs.engine.index.builder import IndexBuilder
+from msifs.engine.reading.blocks import Block
+from msifs.engine.reading.passes import Pass, Subscriber, Subscription, together
+from msifs.engine.reading.source import Source
+
+T = TypeVar("T")
+
+
+class Collector(Protocol):
+    """Sees every block once, as a `Subscriber` does."""
+
+    def visit(self, block: Block) -> Any: ...
+    def collect(self, result: Any) -> None: ...
+    def finish(self) -> cache.Arrays: ...
+
+
+class RowCollector:
+    """A number, or several, for each row, as the array "values"."""
+
+    def __init__(self, shape: int | tuple[int, int], of_block: Callable[[Block], np.ndarray]) -> None:
+        self._values, self._of_block = np.empty(shape), of_block
+
+    def visit(self, block: Block) -> None:
+        self._values[block.rows] = self._of_block(block)
+
+    def collect(self, result: None) -> None:
+        pass
+
+    def finish(self) -> cache.Arrays:
+        return {"values": self._values}
+
+
+class Finding(Generic[T]):
+    """Something that takes a pass to know, and is then kept in the cache folder. `value` takes the arrays by name."""
+
+    def __init__(
+        self,
+        source: Source,
+        name: Callable[[], str],
+        collector: Callable[[], Collector],
+        value: Callable[..., T],
+        wanted: Callable[[], bool] = lambda: True,
+        corrected: Callable[[Block], Block] = lambda block: block,
+    ) -> None:
+        self._cache, self._name, self._value = source.cache, name, value
+        self._collector, self.wanted, self._corrected = collector, wanted, corrected
+        self._found: T | None = None
+
+    @property
+    def known(self) -> T | None:
+        return self._cached if self._found is None else self._found
+
+    def subscriber(self) -> Subscriber:
+        """Knows it, after it has seen every block."""
+        collector = self._collector()
+
+        def end(error: BaseException | None) -> None:
+            if error is None:
+                self._found = self._value(**(arrays := collector.finish()))
+                self._cache.save(self._name(), arrays)
+
+        return Subscriber(
+            lambda _, block: collector.visit(self._corrected(block)), lambda _, result: collector.collect(result), end
+        )
+
+    @once
+    def _cached(self) -> T | None:
+        arrays = self._cache.load(self._name())
+        return None if arrays is None else self._value(**arrays)
+
+
+class Survey:
+    def __init__(self, source: Source, passes: Pass, builder: IndexBuilder) -> None:
+        self._source, self._passes, self._builder = source, passes, builder
+        self._findings: list[Finding[Any]] = []
+        self._lock = threading.Lock()
+        self._subscription: Subscription | None = None
+
+    def include(self, finding: Finding[Any]) -> None:
+        self._findings.append(finding)
+
+    @property
+    def is_running(self) -> bool:
+        return self._subscription is not None and self._subscription.is_running
+
+    def start(self, *also: Finding[Any]) -> Subscription | None:
+        """For whatever is not known yet, unless one is running. None if there is nothing to learn."""
+        source = self._source
+        with self._lock:
+            if not self.is_running:
+                wanted = dict.fromkeys([*also, *(each for each in self._findings if each.wanted())])
+                unknown = [each for each in wanted if each.known is None]
+                subscribers, blocks = [each.subscriber() for each in unknown], range(len(source.blocks))
+                label = f"Reading the spectra of {source.description.path.name}"
+                if self._builder.has_work:
+                    indexer, unindexed = self._builder.begin()
+                    subscribers, label = [*subscribers, indexer], f"{label} for the index"
+                if not subscribers:
+                    return None
+                self._subscription = self._passes.subscribe(
+                    label, blocks if unknown else unindexed, together(subscribers)
+                )
+            return self._subscription
+
+    def wait_for(self, finding: Finding[T]) -> T:
+        while (value := finding.known) is None:  # a survey that began earlier may not include it
+            if subscription := self.start(finding):
+                self._passes.wait(subscription)
+        return value

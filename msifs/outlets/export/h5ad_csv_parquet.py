@@ -1,0 +1,78 @@
+"""Pixels by peaks as .h5ad, .csv or .parquet."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msifs.analyses import peak_table
+from msifs.base.text import as_cell
+from msifs.outlets.saving import as_cells
+
+
+def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
+    import h5py
+
+    described = peak_table.annotated(None, table.obs, table.var(), table.centres)
+    described.write_h5ad(path)
+    with h5py.File(path, "r+") as file:
+        matrix = file.create_dataset("X", described.shape, table.dtype)
+        matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+        _in_slabs(table, matrix.__setitem__)
+
+
+def _csv(table: peak_table.PeakTable, path: Path) -> None:
+    from pyarrow import csv
+
+    _columns(table, as_cells(table.obs), list(map(as_cell, table.labels)), lambda schema: csv.CSVWriter(path, schema))
+
+
+def _parquet(table: peak_table.PeakTable, path: Path) -> None:
+    from pyarrow import parquet
+
+    _columns(table, table.obs, table.labels, lambda schema: parquet.ParquetWriter(path, schema, use_dictionary=False))
+
+
+def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], opened: Callable[[Any], Any]) -> None:
+    """A row has the pixel's attributes, and then its peaks."""
+    import pyarrow
+
+    obs = obs.drop(columns="region")  # it only ties a table to the store's labels
+    obs = obs.astype({name: object for name in obs if obs[name].dtype == "category"})
+    attributes = pyarrow.Table.from_pandas(obs, preserve_index=False)
+    names, taken = [], {*obs, *labels}
+    for label in labels:
+        name = label
+        while label in obs and name in taken:
+            name += " (peak)"
+        names.append(name)
+    kind = pyarrow.from_numpy_dtype(table.dtype)
+    schema = pyarrow.schema([*attributes.schema, *(pyarrow.field(name, kind) for name in names)])
+
+    def write(rows: slice, values: np.ndarray) -> None:
+        peaks = [pyarrow.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]
+        writer.write_table(pyarrow.Table.from_arrays([*attributes[rows].columns, *peaks], schema=schema))
+
+    with opened(schema) as writer:
+        _in_slabs(table, write)
+
+
+def _in_slabs(table: peak_table.PeakTable, write: Callable[[slice, np.ndarray], None]) -> None:
+    """Few large writes, as each costs time and metadata for every column."""
+    waiting: list[np.ndarray] = []
+    written = gathered = 0
+
+    def gather(values: np.ndarray) -> None:
+        nonlocal written, gathered
+        waiting.append(values)
+        gathered += len(values)
+        if gathered == len(table.obs) or (gathered - written) * values[:1].nbytes >= table.slab_bytes:
+            write(slice(written, gathered), np.concatenate(waiting))
+            waiting.clear()
+            written = gathered
+
+    table.stream(gather)
+
+
+WRITERS = {".h5ad": _h5ad, ".csv": _csv, ".parquet": _parquet}

@@ -1,0 +1,123 @@
+"""Single files: a picture, detector events, a table of attributes."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msifs.base import system
+from msifs.base.errors import MsifsWarning, OptionError, OutputError, writing
+from msifs.base.options import flag
+from msifs.base.text import as_cell
+from msifs.base.windows import Window
+from msifs.engine import Engine
+from msifs.outlets.copy.destination import check_outside
+from msifs.places.attributes import obs_columns
+from msifs.tree import encoders
+from msifs.tree.query import window_name
+
+
+def picture(engine: Engine, window: Window, path: Path, overwrite: bool) -> None:
+    encode = encoders.ENCODERS[kind_of(path, "png", "tif", "tiff")]
+    with new_file([engine], path, overwrite) as partial:
+        partial.write_bytes(encode(engine, engine.sums.images([window])[0], window_name(window)))
+
+
+def figure(engines: list[Engine], draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
+    import matplotlib
+
+    kind = kind_of(path, "png", "svg", "pdf")
+    # Text stays text, which journals ask for and editors can change.
+    with (
+        new_file(engines, path, overwrite) as partial,
+        matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}),
+    ):
+        draw().savefig(partial, format=kind, dpi=300)
+
+
+def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, overwrite: bool) -> int:
+    """Returns the number of rows."""
+    import pyarrow
+    from pyarrow import csv, parquet
+
+    kind = csv.CSVWriter if kind_of(path, "csv", "parquet") == "csv" else parquet.ParquetWriter
+    writer: Any = None
+    count = 0
+    with new_file([engine], path, overwrite) as partial, ExitStack() as closing:
+        for part in parts:
+            table = pyarrow.table({name: pyarrow.array(column, from_pandas=True) for name, column in part.items()})
+            writer = writer or closing.enter_context(kind(str(partial), table.schema))
+            writer.write_table(table)
+            count += len(table)
+    return count
+
+
+def attributes(engine: Engine, path: Path, overwrite: bool) -> None:
+    import pandas
+
+    kind_of(path, "csv")
+    with new_file([engine], path, overwrite) as partial:
+        as_cells(pandas.DataFrame(obs_columns(engine))).to_csv(partial, index=False, errors="replace")
+
+
+def text(engines: list[Engine], make: Callable[[], str], path: Path, overwrite: bool) -> None:
+    with new_file(engines, path, overwrite) as partial:
+        partial.write_text(make(), "utf-8")
+
+
+def peaks(engines: list[Engine], make: Callable[[], Any], path: Path, overwrite: bool) -> int:
+    """Returns the number of rows."""
+    kind_of(path, "csv")
+    with new_file(engines, path, overwrite) as partial:
+        table = make()
+        as_cells(table).to_csv(partial, index=False)
+    return len(table)
+
+
+def note_unused(engine: Engine, suffix: str, *options: str) -> None:
+    for name in engine.options.given().keys() & set(options):
+        message = f"{flag(name)} has no effect on a {suffix} file, which holds the measured values"
+        engine.notes.warn(message)
+        warnings.warn(message, MsifsWarning, stacklevel=2)
+
+
+def as_cells(table: Any) -> Any:
+    """A DataFrame whose text and headers no spreadsheet would run."""
+    texts = [name for name in table if table[name].dtype.kind not in "biuf"]
+    safe = {
+        name: table[name].astype(object).map(lambda cell: as_cell(cell) if isinstance(cell, str) else cell)
+        for name in texts
+    }
+    return table.assign(**safe).rename(columns=as_cell)
+
+
+def kind_of(path: Path, *known: str) -> str:
+    if (kind := path.suffix.lower()[1:]) not in known:
+        raise OptionError(f"{path}: the name must end in {' or '.join(f'.{each}' for each in known)}")
+    return kind
+
+
+@contextmanager
+def new_file(engines: list[Engine], path: Path, overwrite: bool) -> Iterator[Path]:
+    """Gives a hidden path to write to, which gets the name only if all goes well."""
+    for engine in engines:
+        description, options = engine.description, engine.options
+        photos = [description.slide.photo, *description.slide.other_photos] if description.slide else []
+        for source in filter(None, [description.path, *description.files, *photos, options.targets, options.roi]):
+            check_outside(path, Path(source))
+    if path.is_dir():
+        raise OutputError(f"{path}: is a folder")
+    if path.exists() and not overwrite:
+        raise OutputError(f"{path}: exists; --overwrite (in Python, overwrite=True) replaces it")
+    partial = path.with_name(f".msifs-{uuid.uuid4().hex[:8]}.partial")
+    with writing(path):
+        try:
+            yield partial
+            system.replace(partial, path)
+        finally:
+            with suppress(OSError):  # it must not hide the cause
+                partial.unlink(missing_ok=True)

@@ -1,0 +1,28 @@
+"""What is known of each pixel, as a table's `obs`."""
+
+import numpy as np
+
+from msifs.engine import Engine
+from msifs.selection import kinds
+from msifs.selection.choosing import region_names
+
+
+def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
+    """Text columns have the type object, and None where a value is missing."""
+    pixels, description = engine.pixels, engine.description
+    columns = {
+        "instance_id": np.arange(1, len(pixels) + 1, dtype=np.int32),
+        "x": pixels.x,
+        "y": pixels.y,
+        "z": pixels.z,
+    }
+    if not description.timeline:
+        columns |= {"source_x": pixels.x + pixels.origin[0], "source_y": pixels.y + pixels.origin[1]}
+    if description.region is not None:
+        names, numbers = region_names(description), pixels.of_rows(description.region)
+        which = np.searchsorted(list(names), numbers)
+        columns |= {"region_number": numbers, "region_name": np.array(list(names.values()), object)[which]}
+    if (shifts := engine.alignment.shifts) is not None:
+        columns["mz_shift_ppm"] = shifts
+    columns |= kinds.obs_columns(engine.selection.kinds.traits, pixels.spectra[pixels.starts[:-1]])
+    return columns | {name: pixels.of_rows(column) for name, column in description.columns().items()}

@@ -1,1 +1,0 @@
-"""The mass axis and resampling: pure functions on arrays."""

@@ -1,0 +1,1 @@
+"""Datasets side by side: their joint ions and their joint table."""

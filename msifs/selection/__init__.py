@@ -1,0 +1,1 @@
+"""Which of a source's spectra are served, and as which pixels."""

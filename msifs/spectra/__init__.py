@@ -1,0 +1,1 @@
+"""Pure functions on spectra: cleaning, the mass axis, binning, and the arithmetic of corrections."""

@@ -1,0 +1,89 @@
+"""An open dataset that can be closed and pickled."""
+
+import threading
+from typing import Any, NamedTuple
+
+from msifs.base import system
+from msifs.base.budget import Budget
+from msifs.base.errors import MsifsError, SourceError
+from msifs.base.options import Options
+from msifs.base.windows import Range
+from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
+from msifs.readers.detect import DatasetPath
+from msifs.tree.layout import Layout
+from msifs.tree.nodes import Folder
+
+_lock = threading.Lock()
+_reopened: dict[tuple[str, Options], Layout] = {}
+
+
+def open_layout(
+    found: DatasetPath, options: Options, span: Range | None = None, budget: Budget | None = None
+) -> Layout:
+    return Layout(Catalogue(Engine(found, options, budget or Budget(options.memory_bytes), span)))
+
+
+class Recipe(NamedTuple):
+    """Opens the same again, in any process."""
+
+    found: DatasetPath
+    options: Options
+    span: Range | None
+    state: str
+
+    def layout(self) -> Layout:
+        """A worker unpickles a dataset for every task, so the latest few are shared, with their caches."""
+        with _lock:
+            layout = _reopened.pop((self.state, self.options), None) or open_layout(*self[:3])
+            if layout.ions.state != self.state:
+                raise SourceError(f"{self.found.path}: has changed since it was opened; open it again")
+            _reopened[self.state, self.options] = layout
+            while len(_reopened) > 2:
+                del _reopened[next(iter(_reopened))]
+        return layout
+
+
+class Handle:
+    def __init__(self, layout: Layout, *owned: Engine | Budget) -> None:
+        """What is `owned` closes with it."""
+        self._layout: Layout | None = layout
+        self._owned = list(owned)
+        self.recipe = Recipe(layout.engine.found, layout.engine.options, layout.engine.span, layout.ions.state)
+
+    @classmethod
+    def open(cls, found: DatasetPath, options: Options, budget: Budget | None = None) -> "Handle":
+        """The datasets of a study share a `budget`."""
+        layout = open_layout(found, options, budget=budget)
+        return cls(layout, layout.engine) if budget else cls(layout, layout.engine, layout.engine.budget)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopen, (self.recipe,)
+
+    def __repr__(self) -> str:
+        shape = self._layout and (len(self._layout.engine.axis), *self._layout.engine.pixels.shape)
+        return f"<msifs.Dataset {self.recipe.found.path.name} {shape or '(closed)'}>"
+
+    @property
+    def is_open(self) -> bool:
+        return self._layout is not None
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            raise MsifsError(f"{self.recipe.found.path}: was closed")
+        return self._layout
+
+    def tree(self) -> Folder:
+        """Lazy arrays may outlive a `with` block, so for them a closed dataset is opened again."""
+        return (self._layout or self.recipe.layout()).live
+
+    def close(self) -> None:
+        self._layout = None
+        while self._owned:
+            self._owned.pop(0).close()
+        system.release_files()
+
+
+def _reopen(recipe: Recipe) -> Handle:
+    return Handle(recipe.layout())
