@@ -14,7 +14,7 @@ RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
 _GROUPS = {
     "Which pixels": "region roi roi_units section skip_damaged",
     "Which spectra": "polarity ms_level precursor product scan_range spectra mobility repeats",
-    "Peaks and targets": "targets ppm peaks snr min_frequency charge",
+    "Peaks and targets": "targets adduct snap ppm peaks snr min_frequency charge",
     "Corrections": "normalize normalize_to threshold align lock_mass",
     "Bins": "mz_range bin_width bins reference_mz axis method",
     "Where the file is wrong or silent": "pixel_size z_spacing treat_as recalibration rapiflex_axis",
@@ -46,8 +46,12 @@ def dataset_options(command: Callable[..., None]) -> Callable[..., None]:
             name, settings = f"{name}/--no-{name[2:]}" if option.default else name, {"is_flag": True}
         elif kind == "range":
             settings = RANGE
-        elif kind == "numbers":
-            settings = {"type": float, "multiple": True, "metavar": option.metadata["metavar"]}
+        elif kind in ("numbers", "texts"):
+            settings = {
+                "type": float if kind == "numbers" else str,
+                "multiple": True,
+                "metavar": option.metadata["metavar"],
+            }
         else:
             settings = {"type": click.Choice(kind) if isinstance(kind, tuple) else kind}
             settings["metavar"] = option.metadata["metavar"]

@@ -20,7 +20,7 @@ _LEAST_MEMORY = 32 * 10**6
 
 
 def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> Any:
-    """`kind` is a type, a tuple of choices, "range" for two ascending numbers, or "numbers" for one or more."""
+    """`kind` is a type, a tuple of choices, "range" for two ascending numbers, "numbers" or "texts" for one or more."""
     return field(default=default, metadata={"kind": kind, "help": text, "metavar": metavar})
 
 
@@ -77,6 +77,8 @@ class Options:
     targets: Any = _option(
         None, str, "Your list of m/z values (CSV, TSV or xlsx), in place of the picked peaks.", "FILE"
     )
+    adduct: Any = _option(None, "texts", "For targets that are formulas or neutral masses. May be repeated.", "[M+H]+")
+    snap: bool = _option(False, bool, "Look for each target's ion, whatever window the list states.")
     peaks: int | str = _option(200, str, "The N strongest peaks in images/peaks (default: 200), or all.", "N|all")
     snr: float = _option(2.0, float, "How many times the noise a peak must reach. Default: 2.", "RATIO")
     min_frequency: float = _option(0.0, float, "The share of the pixels, 0 to 1, that must have a peak.", "SHARE")
@@ -157,8 +159,8 @@ def as_flags(given: dict[str, Any]) -> str:
     for name, value in given.items():
         if isinstance(value, bool):
             words.append(flag(name if value else f"no_{name}"))
-        elif name == "lock_mass":
-            words += [f"--lock-mass {mass}" for mass in value]
+        elif name in ("lock_mass", "adduct"):
+            words += [f"{flag(name)} {shlex.quote(str(each))}" for each in value]
         else:
             values = value if isinstance(value, tuple | list) else [value]
             texts = [f"{each:.12g}" if isinstance(each, float) else shlex.quote(str(each)) for each in values]
@@ -203,9 +205,9 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if not -math.inf < low < high < math.inf:
             raise OptionError(f"{flag(name)} {low:g} {high:g} is no range: give two different, finite numbers")
         return low, high
-    if kind == "numbers":
+    if kind in ("numbers", "texts"):
         values = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        return tuple(_checked(name, float, each) for each in values) or None
+        return tuple(_checked(name, float, each) if kind == "numbers" else str(each) for each in values) or None
     if name == "peaks" and value != "all":
         kind, value = int, int(value) if isinstance(value, str) and value.lstrip("-").isdecimal() else value
     if name == "precursor" and value != "all":
