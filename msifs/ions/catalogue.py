@@ -82,7 +82,10 @@ class Catalogue:
     def _read_targets(self, path: Path) -> None:
         engine, notes, edges = self.engine, self.engine.notes, self.engine.axis.edges
         named = {each.name: each for each in self.targets}
-        listed = read_targets(path, self.widths.target_ppm, notes.assume, notes.warn)
+        listed = [
+            each.window or Window(each.mz, each.mz * self.widths.target_ppm(each.mz) * 1e-6, each.name, each.mobility)
+            for each in read_targets(path, engine.options.adduct or (), notes.assume, notes.warn)
+        ]
         self.targets = [named.get(each.name, each) for each in listed]
         if not engine.description.has_mobility and any(window.mobility for window in self.targets):
             raise OptionError(f"{path}: has mobility ranges, but {engine.description.path} has no ion mobility")

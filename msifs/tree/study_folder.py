@@ -27,7 +27,7 @@ class StudyFolder(Folder):
         self._opened: dict[DatasetPath, weakref.ref[Catalogue]] = {}
         self._first_seen: dict[DatasetPath, tuple[tuple[float, float] | None, str, dict[str, bytes]]] = {}
         if options.targets:  # a mistake in it should show now, and not as an I/O error in every dataset
-            read_targets(Path(options.targets), lambda _: 1.0, lambda _: None)
+            read_targets(Path(options.targets), options.adduct or (), lambda _: None, lambda _: None)
         names = [name.removesuffix(".zarr") if as_imzml else name for name in store_names(datasets)]
         super().__init__(
             {name: LazyFolder(partial(self._tree, found)) for name, found in zip(names, datasets, strict=True)}
