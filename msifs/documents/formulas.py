@@ -111,7 +111,7 @@ def formula_and_adduct(text: str, declared: bool = False) -> tuple[Molecule, Add
     formula = formula.replace(" ", "")
     if not (molecule := _molecule(formula, declared)):
         return None
-    if re.fullmatch(rf"\.?({_CHARGE})\.?", rest):  # the formula is the ion's
+    if re.fullmatch(r"\.?([1-9][+-]|\++|-+)\.?", rest):  # the formula is the ion's
         if re.search(r"\d[2-4][+-]$" if _organic(formula) else r"\d[+-]$", text):
             raise OptionError(f"the last digit of {text} may be a count or the charge; write it like [SO4]2-")
         rest = f"[M]{rest}"
@@ -130,7 +130,7 @@ def adduct(text: str) -> Adduct:
                 return _adduct(plain[:-1], plain[-1])
             except ValueError:
                 return _adduct(found[1], found[2])
-        found = re.fullmatch(r"(.+?)([+-][1-9]|\++|-+)?", plain)
+        found = re.fullmatch(r"(.+?)(\++|-+)?", plain)  # M+2 is an isotopologue, not a charge
         return _adduct(found[1], found[2] or "") if found else _adduct("?", "")
     except ValueError as error:
         raise OptionError(f"the adduct {text.strip()!r} {error}") from None
@@ -200,6 +200,8 @@ def _organic(formula: str) -> bool:
 def _molecule(formula: str, declared: bool) -> Molecule | None:
     if re.search(r"H\d", formula) and re.search(r"N\d", formula) and not re.search(r"[CO](?![a-z])", formula):
         return None  # a glycan's hexoses and hexosamines
+    if re.search(r"\d13C(?![a-z])", formula):
+        return None  # a label whose raised digits were lost, as in C513CH12O6
     inorganic = re.search(rf"{_SALTS}|O[2-9](?!\d)|^(H2O|D2O|NH[34]|HCOOH?)$", formula)
     cluster = declared and re.fullmatch(r"[A-Z]\d+|[A-Z][a-z]\d*", formula)
     return _weighed(formula) if _organic(formula) or inorganic or cluster else None
@@ -220,6 +222,8 @@ def _weighed(formula: str) -> Molecule | None:
     elements = [(ELEMENTS[atom.lstrip("0123456789")], count) for atom, count in atoms.items()]
     # Ac, Ar and Pr are acetyl, aryl and propyl, and no tissue holds an element beyond bismuth but uranium.
     if any(each.symbol in ("Ar", "Pr") or (each.number > 83 and each.symbol != "U") for each, _ in elements):
+        return None
+    if atoms.get("H", 0) > 4 * (sum(atoms.values()) - atoms.get("H", 0)) + 2:  # no such molecule, as in C6H1315NO2
         return None
     electrons = sum(each.number * count for each, count in elements)
     return Molecule(read.formula, read.monoisotopic_mass, read.mass, atoms, electrons % 2 == 0)

@@ -91,7 +91,7 @@ def test_labels_and_unusual_ions(text, ion):
 def test_a_name_never_becomes_a_mass():
     names = "PC|PI|PS|ATP|UDP|DHB|CHCA|PC 34:1|PC(34:1)|PC O-34:1|PC34|H3N2 (Man3)|H3N2|H5N4F1S2|H5N4S1Na1|Hex5HexNAc2"
     names += "|S1P|PIP2|F6P|Ru5P|PCr|Cr|CoA|Cer|C16|C16:0|C16OH|C5DC|CD44|B12|Gly|GlyGly|DRVYIHPF|ACGT|AcCa|760.58|Et2O"
-    for name in [*names.split("|"), "", "C2H5OAc", "C6H0O6", "C6H12[99O]6"]:
+    for name in [*names.split("|"), "", "C2H5OAc", "C513CH12O6", "C6H1315NO2", "C6H0O6", "C6H12[99O]6"]:
         assert [species(name, ["+H"]), species(f"{name} [M+H]+"), species(f"{name}+Na")] == [None] * 3, name
 
 
@@ -104,6 +104,8 @@ def test_a_name_never_becomes_a_mass():
         (f"{PC} M+Fe-H", "no clear charge"),
         (f"{PC} MH2+", "no clear charge"),
         (f"{PC} [M+PC]+", "'PC' is no formula"),
+        (f"{PC} M+2", "not understood"),
+        (f"{PC}+1", "not understood"),
         (f"{PC} [M+H", "not understood"),
         (f"{PC} [M+FA]-", "acid or its anion"),
         (f"{PC} [M+H]-", r"charge \+1"),
@@ -123,7 +125,7 @@ def test_random_ions_weigh_what_their_own_formulas_weigh():
     rng = random.Random(0)
     parts = [("H", 1), ("Na", 1), ("K", 1), ("NH4", 1), ("Cl", -1), ("HCOO", -1), ("H2O", 0), ("CO2", 0)]
     for _ in range(300):
-        formula = f"C{rng.randint(6, 90)}H{rng.randint(12, 150)}O{rng.randint(9, 20)}" + rng.choice(["", "NP", "S2"])
+        formula = f"C{rng.randint(30, 90)}H{rng.randint(12, 62)}O{rng.randint(9, 20)}" + rng.choice(["", "NP", "S2"])
         molecules, ion, terms, charge = rng.randint(1, 3), Formula(formula), "", 0
         ion *= molecules
         for part, each in rng.sample(parts, rng.randint(1, 3)):
