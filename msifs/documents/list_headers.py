@@ -131,7 +131,8 @@ def named_columns(header: list[str], rows: list[list[str]], warn: Callable[[str]
     for role in _ROLES:
         best = min((each for each in roles if each[0] == role), default=None)
         found = [at for at, each in enumerate(roles) if each == best]
-        spare = role in (*_MASSES, "formula", "adduct", "fdr", "charge") and kinds & {"mz", "ion"}
+        spare = role in (*_MASSES, "formula", "adduct") and bool(kinds & {"mz", "ion"})
+        spare = spare or role in ("average", "fdr", "charge") or (role == "formula" and "mass" in kinds)
         if len(found) > 1 and not spare:
             raise ValueError(f"the columns {header[found[0]]!r} and {header[found[1]]!r} could each be meant")
         if len(found) == 1:
@@ -173,8 +174,8 @@ def named_columns(header: list[str], rows: list[list[str]], warn: Callable[[str]
             limit = re.search("±|max|allow", text) or (len(values) > 1 and len(set(values)) == 1)
             if (limit or re.search("[∆δ]|delta|accuracy", text)) and _like_widths(values):
                 warn(f"the column {cell!r} was taken for mass errors, and ignored; {_IF_WIDTHS}")
-        elif not stated and len(columns.keys() - {"name", "formula"}) == 0 and len(header) == 2 and "mz" in keys[at]:
-            columns["mass"] = at  # an m/z of some kind, which the formula beside it can check
+        elif len(header) == 2 and columns.keys() <= {"name", "formula"} and _may_be_masses(text, values, cells(1 - at)):
+            columns["mass"] = at
         elif re.search(_DOUBTFUL + ("" if stated else r"|m/?z|\[m"), text) or _role_by_letters(keys[at])[0] in _WIDTHS:
             raise ValueError(
                 f"the column {cell!r} is not understood, and may matter; remove it, or give it one of the headers "
@@ -183,6 +184,12 @@ def named_columns(header: list[str], rows: list[list[str]], warn: Callable[[str]
         elif _may_be_widths(text, values, numbering=at == 0):
             warn(f"the column {cell or at + 1!r} is not understood, and was ignored; {_IF_WIDTHS}")
     return Columns(columns, list(ions.values()), {role: header[at] for role, at in columns.items()})
+
+
+def _may_be_masses(header: str, values: list[str], beside: list[str]) -> bool:
+    """The only other column beside formulas without adducts, which can then tell what kind of mass it is."""
+    numbers = all(NUMBER.fullmatch(each) and float(each.replace(",", ".")) > 50 for each in values)
+    return numbers and not _HARMLESS.search(header) and all(map(str.isalnum, beside))
 
 
 def _may_be_widths(header: str, values: list[str], numbering: bool) -> bool:
@@ -216,7 +223,8 @@ def _translated(cell: str) -> str:
 
 
 def _key(cell: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", _translated(cell))
+    """Letters and digits. A header in two languages says its word twice."""
+    return re.sub(rf"({'|'.join(_TRANSLATED)})\1", r"\1", re.sub(r"[^a-z0-9]", "", _translated(cell)))
 
 
 def _ion(cell: str) -> formulas.Adduct | None:

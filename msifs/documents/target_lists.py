@@ -156,8 +156,14 @@ class _Reader:
         if polarity is None:
             raise ValueError(f"{row['polarity']!r} is no polarity; write 'positive' or 'negative', or leave it empty")
         molecule, own, fault = self._chemistry(row)
-        neutral = molecule or (self._mass(row, "neutral") if NUMBER.match(row.get("neutral", "")) else None)
         stated = "mz" if row.get("mz", "").lower() not in MISSING else ""
+        neutral: Molecule | float | None = molecule
+        if not molecule and "neutral" in row:
+            try:
+                neutral = self._mass(row, "neutral")
+            except ValueError:
+                if not stated and "mass" not in row:  # otherwise it only serves as a check
+                    raise
         if not stated and "mass" in row:
             if self._is_mz(row, neutral, own):
                 stated = "mass"
@@ -291,12 +297,11 @@ class _Reader:
     def _no_mass(self, row: Row) -> ValueError:
         if "formula" in row:
             return ValueError(f"{row['formula']!r} is no sum formula like C42H82NO8P, and the row has no m/z")
-        text = row.get("mz") or row.get("neutral")
-        return ValueError(f"{text!r} is no {'m/z' if 'mz' in row else 'mass'}" if text else "it has no m/z")
+        return ValueError(f"{row['mz']!r} is no m/z" if "mz" in row else "it has no m/z, formula or neutral mass")
 
     def _mass(self, row: Row, role: str) -> float:
         text = row[role]
-        if role in self._points and "," in text:
+        if role in self._points and "," in text and "." not in text:
             raise ValueError(f"{text!r} has a comma, where other m/z values have a decimal point")
         if re.fullmatch(r"[1-9],\d{3}", text):
             raise ValueError(f"the comma in {text!r} may mark decimals or thousands")

@@ -164,6 +164,8 @@ def test_an_ambiguity_is_named(tmp_path, text, cause):
         (f"formula,mass,adduct\n{PC},760.5851,M+H\n", [], ""),
         (f"formula,mass\n{PC},760.5851\n", [], ""),
         (f"formula,m/z of the ion\n{PC},760.5851\n", [], ""),
+        (f"Peak,formula\n760.5851,{PC}\n", [], ""),
+        ("质荷比 m/z,neutral mass,MW,Average mass\n760.5851,n.d.,760,760\n", [], ""),
         ("Neutral mass (Da),Ion\n759.5778,[M+H]+\n", [], ""),
         ("Exact mass\n759.5778\n", ["+H"], ""),
         ("Mass,M+H\n759.5778,760.5851\n", [], ""),
