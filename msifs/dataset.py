@@ -1,7 +1,6 @@
 """`msifs.open`, and the dataset that it gives."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -10,18 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msifs.base import progress
-from msifs.base.errors import MsifsWarning, OptionError
+from msifs.base.errors import OptionError
 from msifs.base.options import Options
 from msifs.base.windows import Range, Window
-from msifs.common import Front, StrPath
+from msifs.dataset_or_study import Front, StrPath, answer
 from msifs.engine import Engine
 from msifs.ions.catalogue import NO_PEAKS, Catalogue
+from msifs.ions.ion import Ion, public
 from msifs.places.where import rows_of
 from msifs.raw.events import EventQuery, EventTable
+from msifs.readers.description import require_mobility
 from msifs.readers.detect import find_one
 from msifs.readers.protocol import CheckedReader
+from msifs.samples.handle import Handle
 from msifs.samples.sections import Sections
-from msifs.tree.handle import Handle
 
 if TYPE_CHECKING:
     import anndata
@@ -29,12 +30,15 @@ if TYPE_CHECKING:
     import spatialdata
     from zarr.abc.store import Store
 
+What = float | str | Ion
+
 
 @progress.shown()
 def open(source: StrPath, **options: Any) -> "Dataset":
     """Open an imzML or Bruker dataset. The options are the command line's, as in `bin_width=0.01`."""
     settings = Options.of(options)
-    return Dataset(Handle.open(find_one(source), settings))
+    Sections.of_dataset(handle := Handle.open(find_one(source), settings)).say_warnings(look=False)
+    return Dataset(handle)
 
 
 class Dataset(Front):
@@ -71,6 +75,7 @@ class Dataset(Front):
         return self._engine.pixels.image(np.ones(len(self._engine.pixels), bool))
 
     @property
+    @answer
     def metadata(self) -> dict[str, Any]:
         """Format, size, pixel size, axis, instrument, warnings and assumptions, as plain values."""
         report = self._handle.layout.report()
@@ -83,35 +88,48 @@ class Dataset(Front):
 
         return TreeStore(self._handle)
 
+    @answer
     def spectrum(self, x: int, y: int, z: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """A measured pixel's m/z values and intensities, not binned. Positions count from 0 in the cropped image."""
         return self._engine.spectrum(self._engine.pixels.row_at(x, y, z))
 
-    def ion_image(
-        self, mz: float, ppm: float | None = None, *, da: float | None = None, mobility: Range | None = None
-    ) -> np.ndarray:
-        """The sum of the measured points within ± `ppm` or `da`, both ends included; 0 where nothing was measured.
+    @answer
+    def ion(self, what: What, ppm: float | None = None, da: float | None = None) -> Ion:
+        """The peak that an m/z, a target's name or a formula like "C42H82NO8P [M+H]+" means here, and its window.
 
-        The default tolerance is measured, as in `metadata["window"]`.
+        With `ppm` or `da`, the window is exactly that. docs/ions.md has the rules.
+        """
+        return public(self._ions.window(what, ppm, da))
+
+    @answer
+    def ion_image(
+        self, mz: What, ppm: float | None = None, *, da: float | None = None, mobility: Range | None = None
+    ) -> np.ndarray:
+        """The sum of the measured points in the window of `ion(mz, ppm, da)`; 0 in pixels that were not measured.
+
         `mobility` keeps only this range of 1/K0, with both its ends.
         """
-        return self._images([self._window(mz, ppm, da, mobility)])[0]
+        return self._engine.pixels.image(self._ions.measure([mz], ppm, da, mobility)[1][0])
 
+    @answer
     def ion_images(
-        self, mzs: Iterable[float], ppm: float | None = None, da: float | None = None, *, mobility: Range | None = None
+        self, mzs: Iterable[What], ppm: float | None = None, da: float | None = None, *, mobility: Range | None = None
     ) -> np.ndarray:
-        """`ion_image` for each m/z, as (n, y, x). The source is read at most once for all of them."""
+        """`ion_image` for each ion, as (n, y, x). The source is read at most once for all of them."""
         if isinstance(mzs, str) or not np.iterable(mzs):
             raise OptionError(f"ion_images takes a list of m/z values, not {mzs!r}")
-        return self._images([self._window(mz, ppm, da, mobility) for mz in mzs])
+        return self._engine.pixels.image(self._ions.measure(mzs, ppm, da, mobility)[1])
 
+    @answer
     def mobilogram(
-        self, mz: float, ppm: float | None = None, da: float | None = None, where: Any = None
+        self, mz: What, ppm: float | None = None, da: float | None = None, where: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending 1/K0 values, and the window's intensity at each, summed over all pixels or those in `where`."""
-        return self._engine.mobility.mobilogram(self._window(mz, ppm, da), self._rows(where))
+        """Ascending 1/K0 values, and the ion's intensity at each, summed over all pixels or those in `where`."""
+        require_mobility(self._engine.description)
+        rows = self._rows(where)
+        return self._engine.mobility.mobilogram(self._ions.window(mz, ppm, da), rows)
 
-    @progress.shown()
+    @answer
     def mean_spectrum(self, where: Any = None) -> np.ndarray:
         """The mean of the measured pixels, along `mz`.
 
@@ -119,26 +137,26 @@ class Dataset(Front):
         """
         return self._engine.bins.mean_and_max(self._rows(where)).mean.copy()
 
-    @progress.shown()
+    @answer
     def max_spectrum(self, where: Any = None) -> np.ndarray:
         """Each bin's highest value in any measured pixel, along `mz`. `where` is as for `mean_spectrum`."""
         return self._engine.bins.mean_and_max(self._rows(where)).maximum.copy()
 
-    @progress.shown()
+    @answer
     def peaks(self) -> "pandas.DataFrame":
         """The peaks of all spectra, or the targets, in m/z order. docs/peaks.md explains the columns."""
         from msifs.analyses import peak_table
 
         return peak_table.peaks(self._engine, self._peak_windows())
 
-    @progress.shown()
+    @answer
     def to_anndata(self) -> "anndata.AnnData":
         """The measured pixels by `peaks()`, with the table's `obs` and `obsm["spatial"]`."""
         from msifs.analyses import peak_table
 
         return peak_table.pixels_by_peaks(self._engine, self._peak_windows())
 
-    @progress.shown()
+    @answer
     def aggregate(self, by: Any) -> "anndata.AnnData":
         """Shapes by `peaks()`: each one's mean over the measured pixels, weighted by the area that they share.
 
@@ -149,16 +167,16 @@ class Dataset(Front):
 
         return aggregate(self._engine, by, self._peak_windows)
 
-    @progress.shown()
+    @answer
     def ions_like(
-        self, mz: float, ppm: float | None = None, da: float | None = None, *, mobility: Range | None = None
+        self, mz: What, ppm: float | None = None, da: float | None = None, *, mobility: Range | None = None
     ) -> "pandas.DataFrame":
         """`peaks()` with their images' `correlation` to this ion's over the measured pixels, the highest first."""
         from msifs.analyses import peak_table
 
-        return peak_table.alike(self._engine, self._window(mz, ppm, da, mobility), self._peak_windows())
+        return peak_table.alike(self._engine, self._ions.measure([mz], ppm, da, mobility)[1][0], self._peak_windows())
 
-    @progress.shown()
+    @answer
     def compare(self, first: Any, second: Any) -> "pandas.DataFrame":
         """`peaks()` in two regions, given as for `mean_spectrum`. Those that differ most come first.
 
@@ -169,7 +187,7 @@ class Dataset(Front):
         regions = rows_of(first, self._engine, "the first region"), rows_of(second, self._engine, "the second region")
         return peak_table.differing(self._engine, *regions, self._peak_windows())
 
-    @progress.shown()
+    @answer
     def points(
         self,
         *,
@@ -191,10 +209,11 @@ class Dataset(Front):
         query = EventQuery(frames, pixels, mobility, isolation, mz, intensity, columns)
         return pandas.DataFrame(EventTable(self._engine, query).whole(), copy=False)
 
+    @answer
     def save_image(
         self,
         path: StrPath,
-        mz: float,
+        mz: What,
         ppm: float | None = None,
         *,
         da: float | None = None,
@@ -204,11 +223,10 @@ class Dataset(Front):
         """Write `ion_image` as .png or .tif, like the files in query/. Returns the m/z range that was summed."""
         from msifs.outlets import saving
 
-        window = self._window(mz, ppm, da, mobility)
-        saving.picture(self._engine, window, Path(path), overwrite)
+        window = saving.picture(self._ions, self._ions.asked(mz, ppm, da, mobility), Path(path), overwrite)
         return window.low, window.high
 
-    @progress.shown()
+    @answer
     def save_points(self, path: StrPath, *, overwrite: bool = False, **selection: Any) -> int:
         """Write `points(**selection)` as .csv or .parquet, a part at a time. Returns the number of events."""
         from msifs.outlets import saving
@@ -216,18 +234,20 @@ class Dataset(Front):
         table = EventTable(self._engine, EventQuery(**selection))
         return saving.events(self._engine, table.parts(), Path(path), overwrite)
 
+    @answer
     def save_obs(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write each measured pixel's attributes as .csv."""
         from msifs.outlets import saving
 
         saving.attributes(self._engine, Path(path), overwrite)
 
-    @progress.shown()
+    @answer
     def verify(self) -> str:
         """Check the source against its own checksum. Says what was verified, or raises `SourceError`."""
         reader = self._engine.reader
         return reader.verify_checksum() if isinstance(reader, CheckedReader) else "the format has none"
 
+    @answer
     def to_spatialdata(self, *, ions: bool = True) -> "spatialdata.SpatialData":
         """What `spatialdata.read_zarr` gives for a mount, without FUSE.
 
@@ -237,7 +257,7 @@ class Dataset(Front):
 
         return to_spatialdata(self._handle.tree(), self.store, ions)
 
-    @progress.shown()
+    @answer
     def export(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write a file for another tool, by its suffix: .imzML, .h5ad, .csv, .parquet, .ome.tif, .mgf or .hdf."""
         from msifs.outlets.export import export
@@ -246,7 +266,7 @@ class Dataset(Front):
         export(self._ions, target, overwrite)
         return target
 
-    @progress.shown()
+    @answer
     def materialize(
         self,
         path: StrPath,
@@ -269,21 +289,12 @@ class Dataset(Front):
         """Mount the dataset, as "zarr" or "imzml", for the length of a `with` block, which gets the mount point."""
         from msifs.outlets.fuse import launch
 
-        return launch.mounted(self._engine, None if path is None else os.fspath(path), allow_other, format)
-
-    def _window(self, mz: float, ppm: float | None, da: float | None, mobility: Range | None = None) -> Window:
-        return self._ions.widths.window(mz, ppm, da, mobility)
+        return launch.mounted(self._ions, None if path is None else os.fspath(path), allow_other, format)
 
     def _peak_windows(self) -> Sequence[Window]:
         if not (windows := self._ions.all()):
-            warnings.warn(f"{self._sections.path}: {NO_PEAKS}", MsifsWarning, stacklevel=4)
+            self._engine.notes.alert(NO_PEAKS)
         return windows
-
-    def _images(self, windows: list[Window]) -> np.ndarray:
-        values = self._engine.sums.images(windows)
-        if cause := next(filter(None, map(self._ions.widths.unmeasured, windows, values)), None):
-            warnings.warn(f"{self._sections.path}: {cause}", MsifsWarning, stacklevel=3)
-        return self._engine.pixels.image(values)
 
     def _rows(self, where: Any) -> np.ndarray | None:
         return None if where is None else rows_of(where, self._engine)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from msifs.base import progress
 from msifs.base.options import Options
-from msifs.common import Front, StrPath
 from msifs.dataset import Dataset
+from msifs.dataset_or_study import Front, StrPath, answer
 from msifs.samples.sections import Sections
 
 if TYPE_CHECKING:
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 @progress.shown()
 def open_study(folder: StrPath, **options: Any) -> "Study":
     """Open every dataset in a folder, at any depth and of any mix of formats, with the options of `msifs.open`."""
-    return Study(Sections.of_study(folder, Options.of(options)))
+    (sections := Sections.of_study(folder, Options.of(options))).say_warnings(look=False)
+    return Study(sections)
 
 
 class Study(Mapping[str, Dataset], Front):
@@ -44,17 +45,17 @@ class Study(Mapping[str, Dataset], Front):
     def __repr__(self) -> str:
         return f"<msifs.Study {self._sections.path.name}: {', '.join(self)}>"
 
-    @progress.shown()
+    @answer
     def peaks(self) -> "pandas.DataFrame":
         """One list for all datasets, as `Dataset.peaks` gives it. Where polarities differ, a column says which."""
         return self._table().peaks()
 
-    @progress.shown()
+    @answer
     def to_anndata(self) -> "anndata.AnnData":
         """All pixels by `peaks()`, with `obs["dataset"]`. A peak of the other polarity is NaN: it was not measured."""
         return self._table().to_anndata()
 
-    @progress.shown()
+    @answer
     def export(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write `to_anndata()` as .h5ad, .csv or .parquet, a part at a time."""
         from msifs.outlets.export import export_table

@@ -1,7 +1,6 @@
 """Shapes or labels by peaks: the windows' sums as a mean over each."""
 
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from msifs.analyses import peak_table
-from msifs.base.errors import MsifsWarning
 from msifs.base.windows import Window
 from msifs.engine import BLOCK_POINTS, Block, Engine, window_bounds
 from msifs.ions.columns import window_labels
@@ -44,7 +42,7 @@ def aggregate(engine: Engine, by: Any, peaks: Callable[[], Sequence[Window]]) ->
     if not len(shares.row):
         extent = f"x={pixels.shape[-1] * dx:g}, y={pixels.shape[-2] * dy:g}"
         text = f"no shape covers a measured pixel, so all values are NaN; the image reaches from 0 to {extent}"
-        warnings.warn(f"{engine.description.path}: {text}", MsifsWarning, stacklevel=3)
+        engine.notes.alert(text)
     windows = peaks()
     var = peak_table.peaks(engine, windows).set_axis(window_labels(windows))
     return peak_table.annotated(_means(engine, windows, shares, len(obs)), obs, var, centres)

@@ -15,6 +15,7 @@ from msifs.engine import Engine
 from msifs.ions.abundance import Statistics, statistics
 from msifs.ions.catalogue import Catalogue
 from msifs.ions.columns import window_columns, window_labels
+from msifs.ions.ion import IonWindow
 from msifs.peaks.isomers import ccs
 from msifs.places.attributes import obs_columns
 from msifs.places.systems import Systems
@@ -58,8 +59,8 @@ def peaks(engine: Engine, windows: Sequence[Window], values: np.ndarray | None =
     )
 
 
-def alike(engine: Engine, window: Window, windows: Sequence[Window]) -> pd.DataFrame:
-    scores = comparison.correlations(engine.sums.slabs(windows), engine.sums.images([window])[0])
+def alike(engine: Engine, image: np.ndarray, windows: Sequence[Window]) -> pd.DataFrame:
+    scores = comparison.correlations(engine.sums.slabs(windows), image)
     return peaks(engine, windows).assign(correlation=scores).sort_values("correlation", ascending=False, kind="stable")
 
 
@@ -71,7 +72,9 @@ def differing(engine: Engine, first: np.ndarray, second: np.ndarray, windows: Se
 def describe(windows: Sequence[Window], found: Statistics, has_mobility: bool, charge: int) -> pd.DataFrame:
     columns = window_columns(windows) | vars(found)
     names = ["mz", "mz_low", "mz_high", "frequency", "snr", "mean", "name"]
-    names += [] if np.isnan(columns["precursor_mz"]).all() else ["precursor_mz"]
+    names += ["measured_mz", "error_ppm"] * any(isinstance(each, IonWindow) for each in windows)
+    names += [name for name in ("formula", "adduct", "polarity") if any(columns[name])]
+    names += [name for name in ("fdr", "precursor_mz") if not np.isnan(columns[name]).all()]
     if has_mobility:
         columns["ccs"] = ccs(columns["mz"], columns["mobility"], charge)
         names += ["mobility", "mobility_low", "mobility_high", "ccs"]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msifs.base import cache
 from msifs.base.windows import Window
 from msifs.engine import Block, Engine, RowCollector, window_bounds
 from msifs.peaks.spectrum_type import Kind
@@ -65,8 +64,7 @@ def assess(engine: Engine, windows: Sequence[Window]) -> Quality:
         shifts = anchors.shifts(shape.centroids(block.cleaned.batch)) if anchors else np.full(ions.shape[1], np.nan)
         return np.vstack([shifts, ions]).T
 
-    name = f"quality-{cache.digest(bounds, engine.bins.key, *shape.arrays().values())}"
-    size = len(engine.pixels), 1 + len(windows)
-    found: np.ndarray = engine.feed.find(engine.feed.finding(lambda: name, lambda: RowCollector(size, of_block)))
+    scope, size = engine.feed.scope.plus(windows=bounds), (len(engine.pixels), 1 + len(windows))
+    found: np.ndarray = engine.feed.find(engine.feed.finding(scope, "quality", lambda: RowCollector(size, of_block)))
     order = np.argsort(engine.pixels.of_rows(np.arange(len(engine.description.x))))
     return Quality(order, engine.tic(), found[:, 0] if alignment.shifts is None else alignment.shifts, found[:, 1:].T)

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import re
 import signal
 import sys
 import warnings
@@ -37,14 +36,13 @@ def _opened(source: Path, options: dict[str, Any]) -> Iterator["msifs.Dataset"]:
 
 
 @contextmanager
-def _sections(source: Path, options: dict[str, Any]) -> Iterator[tuple["Sections", "msifs.Dataset | msifs.Study"]]:
-    """With their front. Prints the warnings afterwards."""
+def _sections(source: Path, options: dict[str, Any], only_one: bool = False) -> Iterator[tuple["Sections", Any]]:
+    """With the Dataset or the Study that is their front. Prints the warnings afterwards."""
     from msifs.samples.sections import Sections
 
-    with progress.shown(in_logs=True), closing(Sections.at(source, Options.of(options))) as sections:
-        data = msifs.Study(sections) if sections.is_study else msifs.Dataset(*sections.handles.values())
-        yield sections, data
-        console.all_warnings(data)
+    with progress.shown(in_logs=True), closing(Sections.at(source, Options.of(options), only_one)) as sections:
+        yield sections, msifs.Study(sections) if sections.is_study else msifs.Dataset(*sections.handles.values())
+        console.all_warnings(sections)
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -188,21 +186,20 @@ def materialize(
 
 @main.command()
 @_source
-@click.argument("mz", type=float)
+@click.argument("mz")
 @click.argument("out", type=_PATH)
 @click.option("--da", type=float, metavar="DA", help="Half-width of the window, in place of --ppm.")
 @_overwrite
 @dataset_options
-def image(source: Path, mz: float, out: Path, da: float | None, overwrite: bool, **options: Any) -> None:
-    """Save the ion image at MZ as .png or .tif, without a mount."""
-    with _opened(source, options) as dataset:
-        low, high = dataset.save_image(out, mz, options["ppm"], da=da, overwrite=overwrite)
-        report = dataset.metadata
-    click.echo(f"Wrote {out}: m/z {low:.4f} to {high:.4f}")
-    first, last = report["axis"]["range"]
-    if not options["mz_range"] and (high < first or low > last):
-        console.field("warning", f"the data reaches only from {first:g} to {last:g}")
-    console.notes({"warnings": report["warnings"]})
+def image(source: Path, mz: str, out: Path, da: float | None, overwrite: bool, **options: Any) -> None:
+    """Save an ion's image as .png or .tif, without a mount. MZ is an m/z, a target's name, or a formula with adduct."""
+    from msifs.ions.ion import where_found
+    from msifs.outlets import saving
+
+    with _sections(source, options, only_one=True) as (sections, _):
+        (ions,) = (layout.ions for layout in sections.values())
+        window = saving.picture(ions, ions.asked(mz, options["ppm"], da), out, overwrite)
+        click.echo(f"Wrote {out}: m/z {window.low:.4f} to {window.high:.4f}, {where_found(window)}".removesuffix(", "))
 
 
 @main.command()
@@ -233,9 +230,8 @@ def points(
         raise OptionError(f"--frames {frames[0]} {frames[1]} is no range: give the lower number first")
     chosen = {"frames": frames and range(frames[0], frames[1] + 1), "pixels": pixel or None, "isolation": isolation}
     chosen |= {"mz": mz or options["mz_range"], "intensity": intensity, "columns": columns and columns.split(",")}
-    with _opened(source, options) as dataset:
-        count = dataset.save_points(out, overwrite=overwrite, **chosen)
-    click.echo(f"Wrote {out}: {count:,} events")
+    with _sections(source, options, only_one=True) as (_, dataset):
+        click.echo(f"Wrote {out}: {dataset.save_points(out, overwrite=overwrite, **chosen):,} events")
 
 
 @main.command()
@@ -278,13 +274,12 @@ def export(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
 def plot(
     source: Path, ions: tuple[str, ...], out: Path, names: tuple[str, ...], overwrite: bool, **options: Any
 ) -> None:
-    """Draw ions, by m/z or a target's name, of a dataset or a folder of them, as .png, .svg or .pdf."""
+    """Draw ions, by m/z, a target's name or formula, of a dataset or a folder of them, as .png, .svg or .pdf."""
     from msifs.outlets import saving
 
     style = {name: options.pop(name) for name in ("da", "overlay", "photo", "clip", "cmap", "columns")}
-    wanted = [float(each) if re.fullmatch(r"\d+\.?\d*", each) else each for each in ions] or None
     with _sections(source, options) as (sections, data):
-        saving.figure(sections.engines, lambda: data.plot(wanted, names=names or None, **style), out, overwrite)
+        saving.figure(sections.engines, lambda: data.plot(ions or None, names=names or None, **style), out, overwrite)
         click.echo(f"Wrote {out}")
 
 

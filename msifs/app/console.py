@@ -4,8 +4,7 @@ import math
 import shutil
 import sys
 import textwrap
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -13,6 +12,9 @@ from msifs.base.activity import Progress
 from msifs.base.facts import facts, some
 from msifs.base.options import as_flags, format_size
 from msifs.base.progress import describe
+
+if TYPE_CHECKING:
+    from msifs.samples.sections import Sections
 
 # The keys of a dataset's metadata that `describe_data` stands for.
 SUMMARIZED = {"format", "shape", "pixels", "origin", "pixel_size_um", "spectrum_type", "polarity", "ms_level", "axis"}
@@ -52,14 +54,12 @@ def options(given: dict[str, Any]) -> None:
         field("options", as_flags(changing))
 
 
-def all_warnings(data: Any) -> None:
-    """Of a dataset, or of each in a study."""
-    if not isinstance(data, Mapping):
-        return notes({"warnings": data.metadata["warnings"]})
-    for name, cause in data.errors.items():  # type: ignore[attr-defined]
+def all_warnings(sections: "Sections") -> None:
+    for name, cause in sections.errors.items():
         field("warning", f"{name} is left out: {cause}")
-    for name, dataset in data.items():
-        notes({"warnings": [f"{name}: {text}" for text in dataset.metadata["warnings"]]})
+    for name, layout in sections.items():
+        layout.ions.notes()
+        notes({"warnings": [f"{name}: " * sections.is_study + text for text in layout.engine.notes.with_alerts()]})
 
 
 def study(datasets: Any) -> None:

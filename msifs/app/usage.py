@@ -26,7 +26,7 @@ _EXAMPLES = {
     "status": ["status"],
     "info": ["info run.d", "info run.imzML --verbose"],
     "materialize": ["materialize run.d copy.zarr --bin-width 0.01"],
-    "image": ["image run.d 885.5499 ion.tif --ppm 10"],
+    "image": ["image run.d 885.5499 ion.tif", 'image run.d "C47H83O13P [M-H]-" ion.tif --ppm 10'],
     "points": ["points run.d events.parquet --mz 885.5 885.6"],
     "peaks": ["peaks study-folder peaks.csv --snr 5"],
     "export": ["export run.d table.h5ad", "export run.d lipids.ome.tif --targets lipids.csv"],
@@ -46,12 +46,8 @@ def dataset_options(command: Callable[..., None]) -> Callable[..., None]:
             name, settings = f"{name}/--no-{name[2:]}" if option.default else name, {"is_flag": True}
         elif kind == "range":
             settings = RANGE
-        elif kind in ("numbers", "texts"):
-            settings = {
-                "type": float if kind == "numbers" else str,
-                "multiple": True,
-                "metavar": option.metadata["metavar"],
-            }
+        elif kind in ("ion", "ions", "texts"):
+            settings = {"multiple": kind != "ion", "metavar": option.metadata["metavar"]}
         else:
             settings = {"type": click.Choice(kind) if isinstance(kind, tuple) else kind}
             settings["metavar"] = option.metadata["metavar"]

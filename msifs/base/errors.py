@@ -1,5 +1,7 @@
 """The errors that users see. Each message names the file or option, and the cause."""
 
+import inspect
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -27,6 +29,14 @@ class OutputError(MsifsError):
 
 class MsifsWarning(UserWarning):
     """A result is not what one would expect, and nothing else would say so."""
+
+
+def warn(text: str) -> None:
+    """An `MsifsWarning` that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("msifs.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, MsifsWarning, stacklevel=level)
 
 
 @contextmanager

@@ -1,8 +1,12 @@
 """What a user should know about a dataset: warnings, and what was assumed."""
 
 import logging
+import threading
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+
+_KEPT_ALERTS = 20
 
 log = logging.getLogger("msifs")
 
@@ -14,6 +18,9 @@ class Notes:
         self._path, self._readers = path, (warnings, assumptions)
         self._warnings: dict[str, None] = {}
         self._assumptions: dict[str, None] = {}
+        self._alerts, self._fresh = deque[str](maxlen=_KEPT_ALERTS), deque[str](maxlen=_KEPT_ALERTS)
+        self._said: set[str] = set()
+        self._lock = threading.Lock()
 
     def warn(self, text: str) -> None:
         if text not in self._warnings:
@@ -23,6 +30,31 @@ class Notes:
     def assume(self, text: str) -> None:
         self._assumptions[text] = None
 
+    def add(self, others: "Notes") -> None:
+        self._warnings |= dict.fromkeys(others.report()["warnings"])
+        self._assumptions |= dict.fromkeys(others.report()["assumptions"])
+
+    def alert(self, text: str) -> None:
+        """Warns of one answer, each time that it is given. It is no part of the `report`, which stores keep."""
+        log.info("%s: %s", self._path, text)
+        with self._lock:
+            self._alerts.append(text)
+            self._fresh.append(text)
+
     def report(self) -> dict[str, list[str]]:
         warnings, assumptions = self._readers
         return {"warnings": [*warnings, *self._warnings], "assumptions": [*assumptions, *self._assumptions]}
+
+    def with_alerts(self) -> list[str]:
+        """The warnings, and the latest alerts."""
+        with self._lock:
+            return list(dict.fromkeys([*self.report()["warnings"], *self._alerts]))
+
+    def take_unsaid(self) -> list[str]:
+        """The warnings and alerts that have arisen since the last call."""
+        with self._lock:
+            new = [text for text in self.report()["warnings"] if text not in self._said]
+            self._said.update(new)
+            new += self._fresh
+            self._fresh.clear()
+        return list(dict.fromkeys(new))

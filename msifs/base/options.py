@@ -20,7 +20,7 @@ _LEAST_MEMORY = 32 * 10**6
 
 
 def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> Any:
-    """`kind` is a type, a tuple of choices, "range" for two ascending numbers, "numbers" or "texts" for one or more."""
+    """`kind` is a type, a tuple of choices, "range" (two ascending numbers), "ion", "ions" or "texts"."""
     return field(default=default, metadata={"kind": kind, "help": text, "metavar": metavar})
 
 
@@ -42,13 +42,13 @@ class Options:
         None, ("centroid", "profile"), "Lists of peaks, or whole curves. Default: what the spectra look like."
     )
     align: bool = _option(False, bool, "Correct each spectrum's m/z drift against peaks that the spectra share.")
-    lock_mass: Any = _option(None, "numbers", "Correct m/z values against this known one. May be repeated.", "MZ")
+    lock_mass: Any = _option(None, "ions", "Correct m/z values against this known ion. May be repeated.", "MZ")
     normalize: str = _option(
         "none",
         ("none", "tic", "rms", "median"),
         "Divide each spectrum by its total, root mean square or median. Default: none.",
     )
-    normalize_to: float | None = _option(None, float, "Divide each spectrum by its signal at this m/z.", "MZ")
+    normalize_to: Any = _option(None, "ion", "Divide each spectrum by this ion's signal.", "MZ")
     threshold: float | None = _option(None, float, "Leave out points of lower intensity.", "INTENSITY")
     dtype: str = _option("float32", ("float32", "float64"), "Type of the values. Default: float32.")
     pixel_size: Any = _option(None, str, "The distance between pixels in µm: 20, or 20x30 for x and y.", "UM")
@@ -83,9 +83,7 @@ class Options:
     snr: float = _option(2.0, float, "How many times the noise a peak must reach. Default: 2.", "RATIO")
     min_frequency: float = _option(0.0, float, "The share of the pixels, 0 to 1, that must have a peak.", "SHARE")
     charge: int = _option(1, int, "The ions' charge, for collision cross sections. Default: 1.", "Z")
-    ppm: float | None = _option(
-        None, float, "How far to either side of an m/z its signal is summed. Default: measured.", "PPM"
-    )
+    ppm: float | None = _option(None, float, "Sum exactly this far to either side of an m/z. Default: its peak.", "PPM")
     table: str = _option(
         "auto",
         ("auto", "full", "peaks", "none"),
@@ -205,9 +203,13 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
         if not -math.inf < low < high < math.inf:
             raise OptionError(f"{flag(name)} {low:g} {high:g} is no range: give two different, finite numbers")
         return low, high
-    if kind in ("numbers", "texts"):
+    if kind == "ion":  # an m/z, a target's name, a formula or an Ion
+        with suppress(ValueError):
+            value = float(value) if isinstance(value, str) else getattr(value, "mz", value)
+        return value if isinstance(value, str) and value else _checked(name, float, value)
+    if kind in ("ions", "texts"):
         values = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        return tuple(_checked(name, float, each) if kind == "numbers" else str(each) for each in values) or None
+        return tuple(_checked(name, "ion", each) if kind == "ions" else str(each) for each in values) or None
     if name == "peaks" and value != "all":
         kind, value = int, int(value) if isinstance(value, str) and value.lstrip("-").isdecimal() else value
     if name == "precursor" and value != "all":

@@ -18,15 +18,15 @@ class Window:
     mobility: tuple[float, float] | None = None
     bounds: tuple[float, float] | None = None  # in place of the tolerance, where they lie unevenly about the m/z
     in_da: bool = field(default=False, compare=False)  # as it was asked for
+    unmeasured: bool = False  # the dataset cannot have it, as with the other polarity, so its sums are NaN
 
     @classmethod
     def around(cls, mz: float, ppm: Any, da: float | None, mobility: Any = None) -> "Window":
-        """`ppm` may be a function of the m/z."""
         if (ppm is None) == (da is None):
             raise OptionError("give the tolerance either in ppm or in Da")
         try:
             mz = float(mz)
-            amount = float(da if ppm is None else ppm if not callable(ppm) else ppm(mz) if 0 < mz < math.inf else 0)  # type: ignore[arg-type]
+            amount = float(da if ppm is None else ppm)  # type: ignore[arg-type]
         except (TypeError, ValueError):
             raise OptionError("an m/z and its tolerance are single numbers") from None
         tolerance = amount if ppm is None else mz * amount * 1e-6
@@ -46,8 +46,11 @@ class Window:
         """What is summed, in the user's words."""
         ppm = self.tolerance / max(self.mz, 1e-300) * 1e6
         width = f"{self.tolerance:.3g} Da" if ppm >= 999.5 or self.in_da else f"{ppm:.3g} ppm"
-        gate = ", 1/K0 {:.3f} to {:.3f}".format(*self.mobility) if self.mobility else ""
-        return f"m/z {self.mz:.4f} ± {width}{gate}"
+        return f"m/z {self.mz:.4f} ± {width}{self.gate_in_words}"
+
+    @property
+    def gate_in_words(self) -> str:
+        return ", 1/K0 {:.3f} to {:.3f}".format(*self.mobility) if self.mobility else ""
 
     @property
     def low(self) -> float:
@@ -58,8 +61,8 @@ class Window:
         return self.bounds[1] if self.bounds else self.mz + self.tolerance
 
 
-class Ion(NamedTuple):
-    """A peak of a dataset or a study."""
+class JointIon(NamedTuple):
+    """One ion in one or more datasets."""
 
     window: Window
     own: dict[str, Window]  # in each dataset that measured it, as their calibrations differ a little

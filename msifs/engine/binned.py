@@ -5,6 +5,7 @@ import numpy as np
 from msifs.base import cache
 from msifs.base.budget import once
 from msifs.base.ragged import joined, partition
+from msifs.base.scope import CHOICE_OF_IONS
 from msifs.engine.feed import Feed
 from msifs.engine.mean_spectrum import MeanAndMax, MeanCollector
 from msifs.engine.reading.blocks import Block
@@ -16,7 +17,8 @@ from msifs.spectra.binning import Binning
 class Bins:
     def __init__(self, source: Source, router: Router, feed: Feed, binning: Binning) -> None:
         self._source, self._router, self._feed, self._binning = source, router, feed, binning
-        self._of_all = feed.finding(lambda: f"summary-{self.key}", self._collector, MeanAndMax, lambda: True)
+        self._scope = feed.scope.without(*CHOICE_OF_IONS)
+        self._of_all = feed.finding(self._scope, "mean", self._collector, MeanAndMax, lambda: True)
 
     def images(self, first: int, last: int) -> np.ndarray:
         """`[bin, row]`."""
@@ -77,7 +79,7 @@ class Bins:
             return {"values": np.array(sum(len(binning(sample.spectra(part)).bins) for part in parts))}
 
         points = source.pixels.points[source.sample_rows].sum()
-        return float(source.cache.arrays(f"density-{self.key}", build)["values"]) / max(int(points), 1)
+        return float(self._scope.arrays("density", build)["values"]) / max(int(points), 1)
 
     @once
     def row_weights(self) -> np.ndarray:
@@ -89,11 +91,6 @@ class Bins:
     def is_cheap(self) -> bool:
         """Whether the whole table can be made at once."""
         return self._source.is_small and self.row_weights.sum() <= CHEAP_VALUES
-
-    @once
-    def key(self) -> str:
-        """Stands for all that binned values depend on, beside the source."""
-        return cache.digest(self._binning.axis.edges, self._binning.step, self._source.options.dtype, self._feed.key)
 
     def _collector(self, chosen: np.ndarray | None = None, divisors: np.ndarray | None = None) -> MeanCollector:
         return MeanCollector(self._feed.served, self._binning, self.row_weights, chosen, divisors)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from msifs.base.ragged import partition
+from msifs.base.scope import Scope
 from msifs.base.windows import Range
 from msifs.engine.corrections.chain import Corrections
 from msifs.engine.reading.blocks import Block, EventBlock, Rows
@@ -13,6 +14,7 @@ from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import BLOCK_POINTS, Source
 from msifs.engine.reading.survey import Collector, Finding
 from msifs.readers.protocol import Events
+from msifs.spectra.axis import Axis
 
 T = TypeVar("T")
 _FEW_ROWS_SHARE = 0.1  # up to this, a region's spectra are read by themselves
@@ -22,27 +24,23 @@ _NARROW_SHARE = 0.02  # of all events; so many may be gathered from the index
 class Feed:
     """A block's `cleaned` has corrected m/z values. `served(block)` also has the threshold and the normalization."""
 
-    def __init__(self, source: Source, router: Router, corrections: Corrections) -> None:
+    def __init__(self, source: Source, router: Router, corrections: Corrections, axis: Axis) -> None:
         self._source, self._router, self._corrections = source, router, corrections
         self._corrected = corrections.alignment.corrected
         self.served, self.divisors, self.visit = corrections.served, corrections.divisors, corrections.visit
-        self.find, self.cache = router.find, source.cache
+        self.find, self.scope = router.find, corrections.scope.plus(edges=axis.edges)
         self.blocks, self.sample_rows = source.blocks, source.sample_rows
-
-    @property
-    def key(self) -> str:
-        """Stands for all that served points depend on, beside the source."""
-        return self._corrections.key
 
     def finding(
         self,
-        name: Callable[[], str],
+        scope: Scope,
+        name: str,
         collector: Callable[[], Collector],
         value: Callable[..., T] = lambda values: values,
         rides_along: Callable[[], bool] | None = None,
     ) -> Finding[T]:
-        """Something to `find` in all spectra, and to keep in the cache. It may ride along with the first pass."""
-        finding = Finding(self._source, name, collector, value, rides_along or bool, self._corrected)
+        """Something to `find` in all spectra, and to keep in the scope. It may ride along with the first pass."""
+        finding = Finding(scope, name, collector, value, rides_along or bool, self._corrected)
         if rides_along:
             self._router.survey.include(finding)
         return finding

@@ -1,11 +1,11 @@
 """The engine's front. Values come by row, such as `[channel, row]`; `Pixels.image` puts them on the grid."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import psutil
 
-from msifs.base import cache
 from msifs.base.budget import Budget, once
 from msifs.base.options import Options
 from msifs.base.windows import Range, Window
@@ -43,27 +43,27 @@ class Engine:
         self.measured, self.alignment = settings.measured, settings.alignment
         self.choice, self.axis, self.span = settings.choice, settings.choice.binning.axis, settings.span
         # Values.
-        self.feed = Feed(source, router, self._corrections)
+        self.feed = Feed(source, router, self._corrections, self.axis)
         self.transitions = Transitions(source)
         self.sums = WindowSums(source, self.feed, self.alignment, self.transitions)
         self.bins = Bins(source, router, self.feed, self.choice.binning)
-        self.mobility = Mobility(source, router, self.feed, self.axis, self.alignment.key)
+        self.mobility = Mobility(source, router, self.feed, self.axis)
         # The source as it is stored. Use `reader` only within `reading`.
         self.reader, self.reading, self.check = source.whole_reader, source.reading, source.check
         self.is_quick, self.without_indexing, self.close = router.is_quick, router.without_indexing, router.close
 
-    def normalize_to(self, reference: Window) -> None:
-        """With that option, this must come before any value."""
-        self._corrections.reference = reference
+    def normalize_to(self, reference: Callable[[], Window]) -> None:
+        """With that option, this must come before any value. `reference` may use the sample, but no pass."""
+        self._corrections.find_reference = reference
 
     @once
     def peak_shape(self) -> PeakShape:
-        return self.measured.shape(self.alignment.key, self.alignment.corrected)
+        return self.measured.shape(None if self.alignment.shifts is None else self.alignment.corrected)
 
     @property
     def state(self) -> str:
-        """Equal for two engines with the same options only if they give the same values."""
-        return cache.digest(self._source.cache.path.name, self.bins.key)
+        """Equal for two engines only if they give the same values."""
+        return self.feed.scope.key
 
     def totals(self) -> Totals:
         return self._router.find(self._router.totals).of(slice(None))
@@ -80,7 +80,7 @@ class Engine:
         if self._router.totals.known:
             out[:] = self.totals().sum
         else:
-            self._router.visit([EVERYTHING], use, needs=self._router.totals)
+            self._router.visit([EVERYTHING], use, needs=[self._router.totals])
 
     def spectrum(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         stored = (block := self.feed.read(slice(row, row + 1))).cleaned.batch

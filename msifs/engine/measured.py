@@ -6,6 +6,7 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
 from msifs.engine.reading.blocks import Block
 from msifs.engine.reading.source import Source
 from msifs.peaks import shape as shapes
@@ -52,13 +53,15 @@ class Measured:
         mz = np.union1d(mz, ZERO_CHANNEL) if self._description.has_zero_channel else mz
         return mz[(mz > 0) & (mz >= low) & (mz <= high)] if shared is not None else mz[mz > 0]
 
-    def shape(self, key: str, corrected: Callable[[Block], Block]) -> PeakShape:
-        """`key` stands for the correction."""
+    def shape(self, corrected: Callable[[Block], Block] | None = None) -> PeakShape:
+        """As measured, or after the alignment."""
         source = self._source
-        name = f"shape-{cache.digest(key, str(self.kind), source.options.treat_as)}"
-        return PeakShape.from_arrays(
-            source.cache.arrays(name, lambda: self._shape(corrected(source.sample())).arrays())
-        )
+
+        def build() -> cache.Arrays:
+            return self._shape(corrected(source.sample()) if corrected else source.sample()).arrays()
+
+        scope = source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS)
+        return PeakShape.from_arrays(scope.arrays("aligned-shape" if corrected else "shape", build))
 
     def add_notes(self) -> None:
         (seen, evidence), label, notes = self._seen, self._description.profile, self._source.notes

@@ -6,6 +6,7 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import CHOICE_OF_IONS, SCALING
 from msifs.base.windows import Window
 from msifs.engine.feed import Feed
 from msifs.engine.reading.blocks import Block
@@ -26,11 +27,12 @@ _MOST_DISTINCT = 10_000  # 1/K0 values; more than that are no scans
 class Mobility:
     heat_bins = _MOBILITY_BINS  # the length of `axis`, which takes a sample to know
 
-    def __init__(self, source: Source, router: Router, feed: Feed, axis: Axis, alignment_key: str) -> None:
+    def __init__(self, source: Source, router: Router, feed: Feed, axis: Axis) -> None:
         self._source, self._feed, self._axis = source, feed, axis
         # With a whole index, it is made from that, if ever it is asked for.
         self._heat_map: Finding[np.ndarray] = feed.finding(
-            lambda: f"heat-{cache.digest(self.heat_mz.edges, alignment_key)}",
+            feed.scope.without(*CHOICE_OF_IONS, *SCALING),
+            "heat",
             lambda: _HeatCollector(self.axis, self.heat_mz),
             rides_along=lambda: source.description.has_mobility and not router.builder.will_be_whole,
         )

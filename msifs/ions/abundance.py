@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msifs.base import cache
+from msifs.base.scope import CHOICE_OF_IONS
 from msifs.base.windows import Window
 from msifs.engine import Block, Engine, window_bounds
 
@@ -34,14 +35,15 @@ def statistics(engine: Engine, windows: Sequence[Window], table: np.ndarray | No
                 total[some] += sums
 
         engine.sums.visit(windows, use)
+        frequency = np.where(np.isnan(total), np.nan, present / rows)
         # Rounded, as threads add in any order.
-        return {"frequency": present / rows, "mean": (total / rows).astype(np.float32).astype(np.float64)}
+        return {"frequency": frequency, "mean": (total / rows).astype(np.float32).astype(np.float64)}
 
-    name = f"statistics-{cache.digest(window_bounds(windows), floors, feed.key)}"
+    scope = feed.scope.without(*CHOICE_OF_IONS).plus(windows=window_bounds(windows), floors=floors)
     if table is not None:
-        feed.cache.save(name, found := build())
+        scope.save("statistics", found := build())
         return Statistics(**found)
-    return Statistics(**feed.cache.arrays(name, build))
+    return Statistics(**scope.arrays("statistics", build))
 
 
 def having(values: np.ndarray, floors: np.ndarray, divisors: np.ndarray | None) -> np.ndarray:

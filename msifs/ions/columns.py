@@ -8,16 +8,18 @@ import numpy as np
 from msifs.base.windows import Window
 from msifs.spectra.axis import distinct_labels
 
+_TEXTS = "name", "formula", "adduct", "polarity"
+
 
 def window_columns(windows: Sequence[Window]) -> dict[str, np.ndarray]:
     """All that is known of them. A number that one lacks is NaN."""
     fields = {"mz": "mz", "mz_low": "low", "mz_high": "high", "snr": "snr", "precursor_mz": "precursor"}
-    fields["mobility"] = "mobility_centre"
+    fields |= {"mobility": "mobility_centre", "measured_mz": "measured_mz", "error_ppm": "error_ppm", "fdr": "fdr"}
     columns = {name: np.array([getattr(each, own, np.nan) for each in windows], float) for name, own in fields.items()}
     low, high = np.array([each.mobility or (np.nan, np.nan) for each in windows]).reshape(-1, 2).T
     centre = np.where(np.isnan(columns["mobility"]), (low + high) / 2, columns["mobility"])
-    names = np.array([each.name for each in windows], object)
-    return columns | {"name": names, "mobility": centre, "mobility_low": low, "mobility_high": high}
+    texts = {name: np.array([getattr(each, name, "") for each in windows], object) for name in _TEXTS}
+    return columns | texts | {"mobility": centre, "mobility_low": low, "mobility_high": high}
 
 
 def defining_columns(windows: Sequence[Window]) -> dict[str, np.ndarray]:

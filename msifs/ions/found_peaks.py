@@ -1,16 +1,18 @@
 """Runs the pickers on a dataset: on a sample for the quick look, and on every spectrum for all peaks."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msifs.base import cache, limits
 from msifs.base.budget import once
 from msifs.base.errors import SourceError
-from msifs.base.windows import Window
+from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
+from msifs.base.windows import Range, Window
 from msifs.engine import Block, Engine, window_bounds
 from msifs.ions.abundance import having, statistics
 from msifs.peaks import centroid_picker, isomers, profile_picker
@@ -18,7 +20,7 @@ from msifs.peaks.centroid_picker import Peaks
 from msifs.peaks.evidence import Evidence, EvidencePool, Grid
 from msifs.readers.description import shared_values
 from msifs.readers.protocol import as_stated
-from msifs.spectra.clean import adjust
+from msifs.spectra.clean import adjust, crop
 
 
 @dataclass(frozen=True)
@@ -29,23 +31,63 @@ class Peak(Window):
     mobility_centre: float = np.nan
 
 
+class Gathering(NamedTuple):
+    add: Callable[[Block], None]
+    peaks: Callable[[], Peaks]
+
+
 class Picking:
-    def __init__(self, engine: Engine, is_likely: Callable[[], bool]) -> None:
-        """Where all peaks are likely to be wanted, their evidence may come from the first pass."""
-        self._engine, feed = engine, engine.feed
-        self._evidence = feed.finding(
-            lambda: f"evidence-{self._key}", self._collector, Evidence, lambda: is_likely() and not feed.can_wait
+    def __init__(self, engine: Engine, span: Range, is_likely: Callable[[], bool] | None = None) -> None:
+        """Where all peaks in the span are likely to be wanted, their evidence may come from the first pass."""
+        self._engine, self._span, feed = engine, span, engine.feed
+        self._scope = feed.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS).plus(span=span)
+        rides_along = is_likely and (lambda: is_likely() and not feed.can_wait)
+        self.evidence = feed.finding(self._scope, "evidence", self._collector, Evidence, rides_along)
+        self.sample_is_all = len(feed.sample_rows) == np.count_nonzero(engine.pixels.points)
+
+    @once
+    def sampled(self) -> Peaks:
+        """In the sample. Like `whole`, it has those too that options would drop."""
+
+        def build() -> cache.Arrays:
+            (collector := self._collector()).collect(collector.visit(self._engine.feed.sample()))
+            return self._picked(Evidence(**collector.finish()))._asdict()
+
+        return Peaks(**self._scope.arrays("sampled-peaks", build))
+
+    @once
+    def whole(self) -> Peaks:
+        """In all spectra."""
+        if self.sample_is_all:
+            return self.sampled
+        return Peaks(
+            **self._scope.arrays("peaks", lambda: self._picked(self._engine.feed.find(self.evidence))._asdict())
         )
+
+    @once
+    def at_hand(self) -> Peaks:
+        """Without a pass over a large source. A damaged spectrum fails the reads that need it, but not this."""
+        try:
+            return self.whole if self._engine.is_small else self.sampled
+        except SourceError as error:
+            self._engine.check()
+            if isinstance(error.__cause__, OSError):  # the disk's fault, which may pass
+                raise
+            return self.sampled
 
     def quick_look(self, count: int) -> list[Peak]:
         """The strongest."""
-        options = self._engine.options
-        name = f"quick-{cache.digest(self._key, (options.snr, options.min_frequency, options.ppm), count)}"
-        return _listed(Peaks(**self._engine.feed.cache.arrays(name, lambda: self._quick_look(count)._asdict())))
+        engine, peaks, least = self._engine, self._chosen(self.at_hand), self._engine.options.min_frequency
+        if least and (self.sample_is_all or self.at_hand is not self.sampled):
+            peaks = peaks.only(statistics(engine, _listed(peaks)).frequency >= least)
+        elif least:
+            values = engine.sums.of_block(window_bounds(_listed(peaks)), sample := engine.feed.sample())
+            peaks = peaks.only(having(values, peaks.floor, engine.feed.divisors(sample)) / values.shape[1] >= least)
+        return _listed(peaks.strongest(count))
 
     @once
     def by_mz(self) -> list[Peak]:
-        peaks = self._picked(self._engine.feed.find(self._evidence))
+        peaks = self._chosen(self.whole)
         if len(peaks.mz) > limits.CHANNELS:
             self._engine.notes.warn(
                 f"of {len(peaks.mz):,} peaks, the {limits.CHANNELS:,} strongest are kept; a higher --snr or a narrower "
@@ -65,53 +107,52 @@ class Picking:
             return SimpleNamespace(
                 visit=lambda block: isomers.locate(block.with_mobility, low, high, axis),
                 collect=lambda located: isomers.add(*located, table.reshape(-1, 3)),
-                finish=lambda: {"table": table.astype(np.float32)},
+                finish=lambda: {"values": table.astype(np.float32)},
             )
 
-        name = f"mobilograms-{cache.digest(low, high, axis.edges, engine.alignment.key)}"
-        split = isomers.split(
-            engine.feed.find(engine.feed.finding(lambda: name, collector, lambda table: table)), low, axis
-        )
+        scope = self._scope.plus(low=low, high=high)
+        split = isomers.split(engine.feed.find(engine.feed.finding(scope, "mobilograms", collector)), low, axis)
         found = [
             replace(peaks[at], mz=mz, mobility=(a, b), mobility_centre=top, strength=peaks[at].strength * part, floor=0)
             for at, mz, top, a, b, part in zip(*(each.tolist() for each in split), strict=True)
         ]
         return sorted(sorted(found, key=lambda each: -each.strength)[: limits.CHANNELS], key=lambda each: each.mz)
 
-    def _quick_look(self, count: int) -> Peaks:
-        engine, sample, least = self._engine, self._engine.feed.sample(), self._engine.options.min_frequency
-        is_all = len(engine.feed.sample_rows) == np.count_nonzero(engine.pixels.points)
-        if engine.is_small and not is_all and (whole := self._evidence_if_intact()):
-            peaks = self._picked(whole)
-            peaks = peaks.only(statistics(engine, _listed(peaks)).frequency >= least) if least else peaks
-        else:
-            (collector := self._collector()).collect(collector.visit(sample))
-            peaks = self._picked(Evidence(**collector.finish()))
-            if least:
-                values = engine.sums.of_block(window_bounds(_listed(peaks)), sample)
-                present = having(values, peaks.floor, engine.feed.divisors(sample))
-                peaks = peaks.only(present / (len(engine.pixels) if is_all else values.shape[1]) >= least)
-        return peaks.strongest(count)
+    def nearby(self) -> Gathering:
+        """For a short span, whose blocks may come by any route and in any order."""
+        pool, lock = EvidencePool(self._engine.peak_shape, self._grid, dtype=np.float64), threading.Lock()
 
-    def _evidence_if_intact(self) -> Evidence | None:
-        """A damaged spectrum fails the reads that need it, but not the quick look, which a sample can serve."""
-        try:
-            return self._engine.feed.find(self._evidence)
-        except SourceError as error:
-            self._engine.check()
-            if isinstance(error.__cause__, OSError):  # the disk's fault, which may pass
-                raise
-            return None
+        def add(block: Block) -> None:
+            batch = crop(block.cleaned.batch, *self.read_span)
+            prepared = pool.prepare(adjust(batch, self._engine.options.threshold, None))
+            with lock:
+                pool.add(prepared)
+
+        def peaks() -> Peaks:
+            found = pool.finish()
+            # Rounded, so that the order of adding leaves no trace.
+            found |= {"table": found["table"].astype(np.float32), "profile": found["profile"].astype("f4").astype("f8")}
+            return self._picked(Evidence(**found))
+
+        return Gathering(add, peaks)
+
+    @property
+    def read_span(self) -> Range:
+        return float(self._grid.knots[0]), float(self._grid.knots[-1])
+
+    def _chosen(self, peaks: Peaks) -> Peaks:
+        options = self._engine.options
+        peaks = peaks.only(peaks.snr >= options.snr)
+        return peaks.within_ppm(options.ppm) if options.ppm else peaks
 
     def _picked(self, evidence: Evidence) -> Peaks:
-        options, shape, edges = self._engine.options, self._engine.peak_shape, self._engine.axis.edges
-        if self._channels is None:
-            pick = profile_picker.in_profiles if shape.step else centroid_picker.in_centroids
-            peaks = pick(evidence, self._grid, shape)
-            peaks = peaks.only((peaks.snr >= options.snr) & (peaks.mz >= edges[0]) & (peaks.mz <= edges[-1]))
-        else:
-            peaks = centroid_picker.channels(evidence, self._grid, self._channels, shape)
-        return peaks.within_ppm(options.ppm) if options.ppm else peaks
+        shape = self._engine.peak_shape
+        if self._channels is not None:
+            return centroid_picker.channels(evidence, self._grid, self._channels, shape)
+        peaks = (profile_picker.in_profiles if shape.step else centroid_picker.in_centroids)(
+            evidence, self._grid, shape
+        )
+        return peaks.only((peaks.mz >= self._span[0]) & (peaks.mz <= self._span[1]))
 
     def _collector(self) -> Any:
         engine = self._engine
@@ -125,21 +166,15 @@ class Picking:
 
     @once
     def _channels(self) -> np.ndarray | None:
-        engine = self._engine
-        found = engine.measured.channels(*engine.axis.edges[[0, -1]]) if engine.alignment.shifts is None else None
+        found = self._engine.measured.channels(*self._span) if self._engine.alignment.shifts is None else None
         return found if found is not None and len(found) else None
 
     @once
     def _grid(self) -> Grid:
-        shape, edges = self._engine.peak_shape, self._engine.axis.edges
+        shape = self._engine.peak_shape
         if (mz := self._channels) is not None:
             return Grid.of_channels(mz, mz * shape.window(mz) * 1e-6)
-        return Grid.fitting(shape, *edges[[0, -1]].clip(1e-6, 1e12))  # no ion lies beyond, but a garbled value may
-
-    @once
-    def _key(self) -> str:
-        parts = self._grid.knots, self._grid.places, *self._engine.peak_shape.arrays().values()
-        return cache.digest(*parts, self._engine.alignment.key, self._engine.options.threshold)
+        return Grid.fitting(shape, *np.clip(self._span, 1e-6, 1e12))  # no ion lies beyond, but a garbled value may
 
 
 def _listed(peaks: Peaks) -> list[Peak]:

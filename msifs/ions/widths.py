@@ -1,14 +1,16 @@
-"""How wide a window is where the user does not say."""
+"""How wide a dataset's peaks are, and how far off they may lie."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from msifs.base.budget import once
-from msifs.base.windows import Window
+from msifs.base.windows import Range
 from msifs.engine import Engine
+from msifs.peaks.centroid_picker import Peaks
 from msifs.peaks.spectrum_type import Kind
-from msifs.readers.protocol import ZERO_CHANNEL
+from msifs.spectra.binning import window_sums
 
 _WIDEST_PPM = 1e6  # a measured width has no bound at a stray m/z near 0
 
@@ -17,25 +19,27 @@ class Widths:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
 
-    def window(self, mz: float, ppm: float | None, da: float | None, mobility: Any = None) -> Window:
-        """With the measured tolerance where none is given."""
-        mz = ZERO_CHANNEL if self._engine.description.has_zero_channel and np.ndim(mz) == 0 and mz == 0 else mz
-        return Window.around(mz, self.ppm_at if ppm is None and da is None else ppm, da, mobility)
+    def reach_ppm(self, mz: float) -> float:
+        """How far from a calculated mass its peak is looked for."""
+        return max(self._engine.measured.table_ppm, float(np.fmin(self._engine.peak_shape.window(mz), _WIDEST_PPM)))
 
-    def unmeasured(self, window: Window, values: np.ndarray) -> str | None:
-        """Why a window's zeros do not mean that an ion is absent, if they do not."""
-        # --mz-range crops the axis, but windows still reach all measured points.
-        engine = self._engine
-        measured = engine.description.mz_range if engine.options.mz_range else engine.axis.edges[[0, -1]].tolist()
-        if not measured:
-            return None
-        low, high = measured
-        if (window.high < low or window.low > high) and not values.any():
-            return f"m/z {window.mz:g} was not measured: the data reaches only from {low:g} to {high:g}"
-        return None
+    def shares(self, peaks: Peaks, span: Range) -> np.ndarray:
+        """Of each peak, within the span: in the sample, or for a bell of the measured width."""
+        shape, low, high = self._engine.peak_shape, np.maximum(peaks.low, span[0]), np.minimum(peaks.high, span[1])
+        shares, cut = (low <= high) * 1.0, np.flatnonzero((low <= high) & ((low > peaks.low) | (high < peaks.high)))
+        if len(cut):
+            mz, ends = peaks.mz[cut], (np.r_[low[cut], peaks.low[cut]], np.r_[high[cut], peaks.high[cut]])
+            part, whole = window_sums(self._engine.feed.sample().cleaned.batch, *ends).sum(axis=1).reshape(2, -1)
+            below, above = np.vectorize(math.erf)(
+                (np.reshape(span, (2, 1)) - mz) / (mz * shape.spread(mz) * 2**0.5 * 1e-6)
+            )
+            seen, bell = np.divide(part, whole, out=np.zeros(len(cut)), where=whole > 0), (above - below) / 2
+            # A profile's sums hold its baseline too, and a rare ion is in no sample.
+            shares[cut] = np.where((whole <= 0) | (shape.step is not None), np.maximum(seen, bell), seen)
+        return shares
 
     def ppm_at(self, mz: float) -> float:
-        """The default half-width of a window."""
+        """The half-width of a usual peak."""
         return self._engine.options.ppm or float(
             f"{np.fmin(float(self._engine.peak_shape.window(mz)), _WIDEST_PPM):.3g}"
         )
@@ -60,7 +64,12 @@ class Widths:
         else:
             reason = f"usual for {description.instrument}, as the peaks' {what} could not be measured"
         knots = np.geomspace(edges[0], edges[-1], 5).tolist()
-        return {"mz": knots, "ppm": [self.ppm_at(mz) for mz in knots], "reason": reason}
+        return {
+            "mz": knots,
+            "ppm": [self.ppm_at(mz) for mz in knots],
+            "reason": reason,
+            "error_ppm": self._engine.measured.table_ppm,
+        }
 
     def note_drift(self) -> None:
         shape, asked = self._engine.peak_shape, self._engine.options.ppm
@@ -72,15 +81,3 @@ class Widths:
                     f"m/z values drift by {shape.drift_range:.0f} ppm across the pixels, more than the "
                     f"± {window:.2g} ppm that a peak needs, and {effect}; --align corrects the drift"
                 )
-
-    def target_ppm(self, mz: float) -> float:
-        """A target is a calculated mass, so for centroids its window has to allow for the instrument's error too."""
-        measured, asked = self._engine.measured, self._engine.options.ppm
-        if asked or measured.kind is not Kind.CENTROID:
-            return self.ppm_at(mz)
-        if self._engine.peak_shape.peaks_used and self.ppm_at(mz) > 1.5 * measured.table_ppm:
-            self._engine.notes.warn(
-                f"targets without a tolerance get ± {measured.table_ppm:g} ppm, which holds only a part of this "
-                "dataset's peaks; --ppm sets another"
-            )
-        return measured.table_ppm

@@ -1,7 +1,6 @@
 """Single files: a picture, detector events, a table of attributes."""
 
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -10,21 +9,27 @@ from typing import Any
 import numpy as np
 
 from msifs.base import system
-from msifs.base.errors import MsifsWarning, OptionError, OutputError, writing
+from msifs.base.errors import OptionError, OutputError, writing
 from msifs.base.options import flag
 from msifs.base.text import as_cell
 from msifs.base.windows import Window
 from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
 from msifs.outlets.copy.destination import check_outside
 from msifs.places.attributes import obs_columns
 from msifs.tree import encoders
 from msifs.tree.query import window_name
 
 
-def picture(engine: Engine, window: Window, path: Path, overwrite: bool) -> None:
+def picture(ions: Catalogue, asked: Window, path: Path, overwrite: bool) -> Window:
+    """Returns the window that was summed."""
     encode = encoders.ENCODERS[kind_of(path, "png", "tif", "tiff")]
-    with new_file([engine], path, overwrite) as partial:
-        partial.write_bytes(encode(engine, engine.sums.images([window])[0], window_name(window)))
+    if asked.unmeasured:
+        raise OptionError(f"{ions.engine.description.path}: {ions.finder.why_unmeasured(asked)}")
+    with new_file([ions.engine], path, overwrite) as partial:
+        (window,), (values,) = ions.measure([asked])
+        partial.write_bytes(encode(ions.engine, values, window_name(asked)))
+    return window
 
 
 def figure(engines: list[Engine], draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
@@ -80,9 +85,7 @@ def peaks(engines: list[Engine], make: Callable[[], Any], path: Path, overwrite:
 
 def note_unused(engine: Engine, suffix: str, *options: str) -> None:
     for name in engine.options.given().keys() & set(options):
-        message = f"{flag(name)} has no effect on a {suffix} file, which holds the measured values"
-        engine.notes.warn(message)
-        warnings.warn(message, MsifsWarning, stacklevel=2)
+        engine.notes.alert(f"{flag(name)} has no effect on a {suffix} file, which holds the measured values")
 
 
 def as_cells(table: Any) -> Any:

@@ -8,7 +8,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
 from msifs.base.budget import Pool
-from msifs.tree.handle import Handle
+from msifs.samples.handle import Handle
 from msifs.tree.nodes import File, Folder
 
 T = TypeVar("T")

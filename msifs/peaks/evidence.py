@@ -72,10 +72,12 @@ class Evidence:
 class EvidencePool:
     """`prepare` clean spectra in any thread, and `add` the results one after another."""
 
-    def __init__(self, shape: PeakShape, grid: Grid, shared_mz: np.ndarray | None = None) -> None:
+    def __init__(
+        self, shape: PeakShape, grid: Grid, shared_mz: np.ndarray | None = None, dtype: Any = np.float32
+    ) -> None:
         """With `shared_mz`, which all spectra then have, they are added before they are binned."""
         self._shape, self._grid, self._spectra = shape, grid, 0
-        self._table = np.zeros((len(grid), 4), np.float32)
+        self._table = np.zeros((len(grid), 4), dtype)
         self._shared = shared_mz if shape.step else None
         self._profile = np.zeros(0 if not shape.step else len(grid) if shared_mz is None else len(shared_mz))
         self._strong = shape.strong(grid.knots) * (_STRONGER_APEX if shape.step else 1)

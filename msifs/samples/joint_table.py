@@ -1,6 +1,5 @@
 """All pixels of a study by one list of peaks. What a dataset did not measure is NaN."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msifs.analyses import peak_table
-from msifs.base.errors import MsifsWarning, OptionError
+from msifs.base.errors import OptionError, warn
 from msifs.base.windows import Window
 from msifs.ions.abundance import Statistics, statistics
 from msifs.ions.catalogue import NO_PEAKS
@@ -25,7 +24,7 @@ class JointTable:
         self._sections, by_mobility = sections, sections.has_mobility
         self._columns = sections.ions(lambda ions: ions.all(by_mobility))
         if not self._columns:
-            warnings.warn(f"{sections.path}: {NO_PEAKS}", MsifsWarning, stacklevel=3)
+            warn(f"{sections.path}: {NO_PEAKS}")
 
     def peaks(self) -> pd.DataFrame:
         return self._described(self._sections.each(self._statistics))
@@ -53,7 +52,11 @@ class JointTable:
         ]
         obs = pd.concat(parts).astype({"dataset": pd.CategoricalDtype(list(sections))})
         obs = obs.astype({name: "category" for name in obs if not pd.api.types.is_numeric_dtype(obs[name])})
-        signs = var["polarity"].map({"positive": " +", "negative": " -"}).fillna("") if "polarity" in var else ""
+        signs = (
+            var["polarity"].map({"positive": " +", "negative": " -"}).fillna("")
+            if len(sections.by_polarity()) > 1
+            else ""
+        )
         centres = [layout.systems.centres() for layout in sections.values()]
         most = max(each.shape[1] for each in centres)
         spatial = np.vstack([np.pad(each, [(0, 0), (0, most - each.shape[1])]) for each in centres])
@@ -91,8 +94,15 @@ class JointTable:
         sections, columns = self._sections, self._columns
         values = np.array([[each.frequency, each.mean] for each in found.values()])
         weights = np.array([len(sections[name].engine.pixels) for name in found])[:, None, None] * np.isfinite(values)
-        pooled = Statistics(*np.nansum(values * weights, axis=0) / np.maximum(weights.sum(axis=0), 1))
+        pixels = weights.sum(axis=0)
+        pooled = Statistics(*np.nansum(values * weights, axis=0) / np.where(pixels, pixels, np.nan))
         table = peak_table.describe(
             [each.window for each in columns], pooled, sections.has_mobility, sections.options.charge
         )
-        return table.assign(polarity=[each.polarity for each in columns]) if len(sections.by_polarity()) > 1 else table
+        return (
+            table.assign(
+                polarity=[each.polarity if each.own else getattr(each.window, "polarity", "") for each in columns]
+            )
+            if len(sections.by_polarity()) > 1
+            else table
+        )

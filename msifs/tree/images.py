@@ -8,6 +8,7 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import CHOICE_OF_IONS
 from msifs.engine import Engine
 from msifs.places.systems import Systems
 from msifs.tree.arrays import CHUNK_BYTES, Array, ChunkCache, Region, fitted
@@ -66,5 +67,5 @@ class Images:
             signal = {name: values[np.isfinite(values) & (values > 0)] for name, values in found.items()}
             return {name: np.percentile(each if len(each) else 1.0, 99) for name, each in signal.items()}
 
-        found = self._engine.feed.cache.arrays(f"bright-{self._engine.feed.key}", build)
+        found = self._engine.feed.scope.without(*CHOICE_OF_IONS).arrays("bright", build)
         return {name: float(value) for name, value in found.items()}

@@ -38,6 +38,8 @@ class Layout:
         self.ions, self.engine = ions, ions.engine
         self.systems, self._images, self.tables = Systems(ions.engine), Images(ions.engine), Tables(ions)
         self.photos, self._shapes = slide_elements(ions.engine, self.systems)
+        if ions.engine.options.peaks == "all":
+            _ = ions.channels  # now, while the user sees the progress
 
     @once
     def table_mode(self) -> str:

@@ -20,15 +20,17 @@ from msifs.tree.nodes import File, Group, Node
 README = """\
 Files in this folder are not listed. They exist when you ask for them by name.
 
-Ion images: MZ+-TOLERANCE, then ppm or Da, then the format.
+Ion images: an m/z, a target's name or a formula with its adduct, and then the format.
 
-    885.5499+-10ppm.tif     OME-TIFF with the values and the pixel size, for Fiji and QuPath
-    885.5499+-0.01Da.png    in colour, clipped at the 99th percentile, unmeasured pixels transparent
-    885.5499+-10ppm.zarr    an OME-Zarr image with the values in s0
-    885.5499.tif            with the dataset's default tolerance (see --ppm)
+    885.5499.tif            the ion there, as OME-TIFF with the values and the pixel size, for Fiji and QuPath
+    885.5499.png            in colour, clipped at the 99th percentile, unmeasured pixels transparent
+    885.5499.zarr           an OME-Zarr image with the values in s0
+    C47H83O13P-H.tif        the same ion, by its formula
+    885.5499+-10ppm.tif     exactly this window; +-0.01Da works too
     1124.444+-25ppm_mobility1.40-1.44.tif    only this range of 1/K0, in data with ion mobility
 
 An image is the sum of the measured points in the window, both ends included. Bins play no part.
+`msifs status` warns where an image is blank, cuts a peak, or may show another ion than you meant.
 
 Spectra: a measured pixel's points, not binned. x, y and z count from 0 in the cropped image.
 
@@ -37,7 +39,7 @@ Spectra: a measured pixel's points, not binned. x, y and z count from 0 in the c
 """
 _NUMBER = r"\d+(?:\.\d+)?"
 _IMAGE = re.compile(
-    rf"({_NUMBER})(?:(?:\+-|±)({_NUMBER})(ppm|da))?(?:_mobility({_NUMBER})-({_NUMBER}))?\.(zarr|png|(?:ome\.)?tiff?)",
+    rf"(.+?)(?:(?:\+-|±)({_NUMBER})(ppm|da))?(?:_mobility({_NUMBER})-({_NUMBER}))?\.(zarr|png|(?:ome\.)?tiff?)",
     re.I | re.A,
 )
 _SPECTRUM = re.compile(r"x(\d{1,9})_y(\d{1,9})(?:_z(\d{1,9}))?\.csv", re.I | re.A)
@@ -64,15 +66,16 @@ class Query(Group):
         self, mz: str, tolerance: str | None, unit: str | None, low: str | None, high: str | None, kind: str
     ) -> Node:
         engine, amount, in_da = self._engine, float(tolerance) if tolerance else None, (unit or "").lower() == "da"
-        window = self._ions.widths.window(
-            float(mz), None if in_da else amount, amount if in_da else None, low and (low, high)
-        )
+        window = self._ions.asked(mz, None if in_da else amount, amount if in_da else None, low and (low, high))
+        if window.unmeasured:
+            engine.notes.alert(cause := self._ions.finder.why_unmeasured(window))
+            raise OptionError(cause)
         if window.mobility:
             require_mobility(engine.description)
         label, kind = window_name(window), kind.lower()
 
         def values(*_: int) -> np.ndarray:
-            return self._kept(window, lambda: engine.sums.images([window]), lambda found: found.nbytes)
+            return self._kept(window, lambda: self._ions.measure([window])[1], lambda found: found.nbytes)
 
         if kind == "zarr":
             array = self._images.image(label, 1, lambda: [label], values).levels[0]
@@ -99,5 +102,7 @@ def _limits(values: np.ndarray) -> list[float]:
 
 
 def window_name(window: Window) -> str:
+    """As it was asked for: a file's size, and so this name in it, must be known before the ion is found."""
+    width = f"+-{window.tolerance:.6g}Da" if getattr(window, "is_stated", True) else ""
     gate = "_mobility{:.10g}-{:.10g}".format(*window.mobility) if window.mobility else ""
-    return f"{window.mz:.10g}+-{window.tolerance:.6g}Da{gate}"
+    return f"{window.mz:.10g}{width}{gate}"

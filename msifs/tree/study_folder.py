@@ -11,7 +11,6 @@ from msifs.base.errors import SourceError
 from msifs.base.options import Options
 from msifs.base.text import folded
 from msifs.documents.target_lists import read_targets
-from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
 from msifs.readers.detect import DatasetPath
 from msifs.tree.imzml.pair import Pair
@@ -40,8 +39,8 @@ class StudyFolder(Folder):
         return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[2])[0]
 
     def _open(self, found: DatasetPath) -> tuple[Folder, Catalogue, int]:
-        engine = Engine(found, self._options, self._budget, self._first_seen.get(found, [None])[0])
-        ions = Catalogue(engine)
+        ions = Catalogue(found, self._options, self._budget, self._first_seen.get(found, [None])[0])
+        engine = ions.engine
         root = Pair(ions) if self._as_imzml else Layout(ions).live
         entries = {name: root.child(name) for name in root.names()}
         report = {name: file for name, file in entries.items() if isinstance(file, File)}

@@ -171,7 +171,7 @@ def test_whole_masses_are_not_pulled_to_a_stronger_neighbour(tmp_path):
     "options",
     [
         {"lock_mass": -1},
-        {"lock_mass": [500, "x"]},
+        {"lock_mass": [500, None]},
         {"normalize_to": 0},
         {"normalize_to": 500, "normalize": "tic"},
         {"treat_as": "line"},

@@ -144,7 +144,7 @@ main(["materialize", *sys.argv[1:], "--bins", "9"])
 def test_a_copy_says_what_its_peaks_sum(tissue, tmp_path, targets):
     from pyimzml.ImzMLParser import ImzMLParser
 
-    from msifs.app.napari.backends import Copy
+    from msifs.app.napari.copies import Copy
 
     (tmp_path / "targets.csv").write_text(targets or "")
     with msifs.open(tissue, bins=50, targets=targets and tmp_path / "targets.csv") as dataset:

@@ -5,11 +5,6 @@ import pytest
 from tests.release import plain_ions, records
 
 RECORDED = records.read("plain_ions.json")
-_TOO_NARROW = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="the default window holds the scatter, but not the calibration's error"
-)
-# 0d052ed gave these, and a2b63f7 does not.
-LOST = "orbitrap-2.5-ppm-high", "orbitrap-2.5-ppm-low", "fticr-1.5-ppm-high", "unknown-2.5-ppm-high", "tsf-5-ppm-high"
 
 
 def test_every_case_is_recorded():
@@ -17,9 +12,7 @@ def test_every_case_is_recorded():
 
 
 @pytest.mark.filterwarnings("ignore::msifs.MsifsWarning")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[_TOO_NARROW] * (name in LOST)) for name in plain_ions.CASES]
-)
+@pytest.mark.parametrize("name", plain_ions.CASES)
 def test_it_is_still_given(name, request, tmp_path):
     case, releases = plain_ions.CASES[name], records.of_case(RECORDED, name).values()
     path = request.getfixturevalue("data") / case.source if case.real else case.source(tmp_path)

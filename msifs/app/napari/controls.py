@@ -57,12 +57,12 @@ class ColourBar(QtWidgets.QWidget):
 class Controls(QtWidgets.QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.mz = QtWidgets.QLineEdit(placeholderText="type a value and press Enter")
+        self.mz = QtWidgets.QLineEdit(placeholderText="m/z, name or formula, and Enter")
         self.stated_mz = ""
         self.ppm = QtWidgets.QDoubleSpinBox(
             prefix="± ", suffix=" ppm", decimals=2, maximum=1e6, specialValueText="auto"
         )
-        self.ppm.setToolTip("The window's half-width. At 0, it is measured from the data.")
+        self.ppm.setToolTip("The window's half-width. At 0, it is that of the ion's own peak.")
         self.normalize = QtWidgets.QComboBox(toolTip="What each pixel is divided by")
         self.clip = QtWidgets.QDoubleSpinBox(
             prefix="clip at ", suffix=" %", decimals=1, minimum=50, maximum=100, value=99

@@ -50,7 +50,7 @@ def mean_spectra(session: Session, found: Region, normalize: str) -> Iterator[Sp
     """One for each section that it lies on."""
     for number in found.outlines:
         store = session.stores[number]
-        yield store.mz, store.mean(found.chosen[session.rows[number]], session.divisors(store, normalize))
+        yield store.as_drawn(store.mean(found.chosen[session.rows[number]], session.divisors(store, normalize)))
 
 
 def save(session: Session, regions: Sequence[Region], path: Path, again: Sequence[Path] = ()) -> list[Path]:

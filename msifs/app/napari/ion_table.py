@@ -7,7 +7,7 @@ import numpy as np
 from qtpy import QtWidgets
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
 
-from msifs.base.windows import Ion
+from msifs.base.windows import JointIon
 
 _FORMATS = {"m/z": "{:.4f}", "1/K0": "{:.3f}", "likeness": "{:.2f}", "AUC": "{:.2f}", "log2 A/B": "{:+.2f}"}
 _DISPLAY, _ALIGNMENT = Qt.ItemDataRole.DisplayRole, Qt.ItemDataRole.TextAlignmentRole
@@ -45,7 +45,7 @@ class IonTable(QtWidgets.QTableView):
 
     def __init__(self) -> None:
         super().__init__()
-        self.ions: Sequence[Ion] = ()
+        self.ions: Sequence[JointIon] = ()
         self._model, self._order, self._search = _Model(), np.empty(0, int), ""
         self._texts: list[str] = []
         self.setModel(self._model)
@@ -68,7 +68,9 @@ class IonTable(QtWidgets.QTableView):
         """As they are shown: in this order, and only what the search finds."""
         return {name: values[self._model.shown] for name, values in self._model.columns.items()}
 
-    def set_ions(self, ions: Sequence[Ion], more: Mapping[str, np.ndarray] | None = None, order: Any = None) -> None:
+    def set_ions(
+        self, ions: Sequence[JointIon], more: Mapping[str, np.ndarray] | None = None, order: Any = None
+    ) -> None:
         windows = [ion.window for ion in ions]
         columns = {
             "m/z": np.array([each.mz for each in windows]),
@@ -103,10 +105,10 @@ class IonTable(QtWidgets.QTableView):
         if count := len(self._model.shown):
             self.selectRow(int(np.clip(self.currentIndex().row() + by, 0, count - 1)))
 
-    def selected(self) -> list[Ion]:
+    def selected(self) -> list[JointIon]:
         return [self.ions[self._model.shown[each.row()]] for each in self.selectionModel().selectedRows()]
 
-    def neighbours(self) -> list[Ion]:
+    def neighbours(self) -> list[JointIon]:
         row, shown = self.currentIndex().row(), self._model.shown
         return [self.ions[shown[at]] for at in (row + 1, row - 1) if 0 <= at < len(shown)]
 

@@ -1,14 +1,16 @@
 """A path as a session: a dataset, a mount, a copy, or a folder of any of these."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from msifs.app.napari.backends import Copy, Live
+from msifs.app.napari.backends import Live
+from msifs.app.napari.copies import Copy
 from msifs.app.napari.session import Session
 from msifs.base import progress
 from msifs.base.errors import OptionError, SourceError
 from msifs.base.options import Options
-from msifs.base.windows import Ion, Window
+from msifs.base.windows import JointIon, Window
 from msifs.documents.written_stores import report_of
 from msifs.outlets.fuse import mounts
 from msifs.readers.detect import find_all
@@ -55,12 +57,12 @@ def _opened(path: Path, options: dict[str, Any]) -> Session:
         sections = Sections.at(path, Options.of(options))
     stores, by_mobility = [Live(handle, name) for name, handle in sections.handles.items()], sections.has_mobility
 
-    def ions(everything: bool) -> list[Ion]:
+    def ions(everything: bool) -> list[JointIon]:
         return sections.ions(lambda own: own.all(by_mobility) if everything else own.channels)
 
     session = Session(sections.path.absolute().name, stores, ions)
     session.warnings += [f"{name} is left out: {cause}" for name, cause in sections.errors.items()]
-    session.has_more_peaks = not stores[0].ions.targets and options.get("peaks") != "all"
+    session.has_more_peaks = not stores[0].ions.has_targets and options.get("peaks") != "all"
     return session
 
 
@@ -69,10 +71,10 @@ def _copies(paths: list[Path]) -> Session:
         raise SourceError("the mount holds no store; `msifs view` takes the source of a mount that is shown as imzML")
     stores = [Copy(path, path.stem if len(paths) > 1 else None) for path in paths]
 
-    def ions(_: bool) -> list[Ion]:
-        windows = stores[0].peaks()
+    def ions(_: bool) -> list[JointIon]:
+        windows: Sequence[Window] = stores[0].peaks
         if len(stores) > 1:  # the others have channels of their own, so all are summed from their bins
             windows = [Window(each.mz, each.tolerance) for each in windows if each.mz > 0]
-        return [Ion(each, {store.name: each for store in stores}) for each in windows]
+        return [JointIon(each, {store.name: each for store in stores}) for each in windows]
 
     return Session(stores[0].name if len(paths) == 1 else paths[0].absolute().parent.name, stores, ions)

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from msifs.analyses import comparison
-from msifs.app.napari.backends import Store, StoredPeak
+from msifs.app.napari.backends import Store
+from msifs.app.napari.copies import StoredPeak
 from msifs.base.budget import Results
 from msifs.base.errors import OptionError
-from msifs.base.windows import Ion, Window
+from msifs.base.windows import JointIon
 from msifs.engine import Engine
 from msifs.ions.columns import defining_columns
+from msifs.ions.ion import spanning, where_found
 from msifs.outlets import saving
 from msifs.outlets.figures.subjects import quantity_of
 from msifs.tree.encoders import display_limit
@@ -27,7 +29,7 @@ _GAP = 0.12  # between sections, of the largest one's size
 class Subject:
     """What an image shows: an ion, a bin, or else the total ion current."""
 
-    ion: Ion | None = None
+    ion: JointIon | None = None
     bin: int | None = None
 
 
@@ -40,7 +42,7 @@ class Picture:
 
 
 class Session:
-    def __init__(self, name: str, stores: Sequence[Store], ions: Callable[[bool], list[Ion]]) -> None:
+    def __init__(self, name: str, stores: Sequence[Store], ions: Callable[[bool], list[JointIon]]) -> None:
         """`ions(False)` lists the targets or the strongest peaks, and `ions(True)` all peaks."""
         self.name, self.stores, self.ions, self.has_more_peaks = name, stores, ions, False
         self.normalize = "none"
@@ -63,25 +65,48 @@ class Session:
     def mz_range(self) -> tuple[float, float]:
         return min(store.mz[0] for store in self.stores), max(store.mz[-1] for store in self.stores)
 
-    def ion_at(self, mz: float, ppm: float | None) -> Ion:
-        """By default with the widest of the measured windows."""
-        window = Window.around(mz, ppm or max(store.ppm_at(mz) for store in self.stores), None)
+    def ion_at(self, what: float | str, ppm: float | None) -> JointIon:
+        """As `Dataset.ion` takes it. Each section's peak is looked for later, by `settled`."""
+        own = {store.name: store.asked(what, ppm) for store in self.stores}
+        window = spanning(list(own.values()))
         if window.high < self.mz_range[0] or window.low > self.mz_range[1]:
-            raise OptionError(f"m/z {mz:g} is outside the axis, {self.mz_range[0]:g} to {self.mz_range[1]:g}")
-        return Ion(window, {store.name: window for store in self.stores})
+            raise OptionError(f"m/z {window.mz:g} is outside the axis, {self.mz_range[0]:g} to {self.mz_range[1]:g}")
+        return JointIon(window, own)
 
-    def resized(self, ion: Ion, ppm: float | None) -> Ion:
+    def resized(self, ion: JointIon, ppm: float | None) -> JointIon:
+        """It keeps its name and its range of mobility."""
+        if hasattr(ion.window, "precursor"):  # a transition has no width
+            return ion
         like = self.ion_at(ion.window.mz, ppm)
-        if isinstance(ion.window, StoredPeak):  # it has only the width that it was stored with
-            return like
-        own = {name: each.resized(like.window) for name, each in ion.own.items()}
-        return Ion(ion.window.resized(like.window), own, ion.polarity)
+        kept: Any = {
+            "name": ion.window.name,
+            "mobility": None if isinstance(ion.window, StoredPeak) else ion.window.mobility,
+        }
+        own = {name: replace(like.own[name], **kept) for name in ion.own}
+        return JointIon(replace(like.window, **kept), own, ion.polarity)
 
-    def gated(self, ion: Ion, mobility: tuple[float, float] | None) -> Ion:
+    def settled(self, subject: Subject, out: np.ndarray) -> Subject:
+        """With the window that each section has for its ion. `out`, from `blank`, is filled meanwhile."""
+        if (ion := subject.ion) is None or all(getattr(each, "is_settled", True) for each in ion.own.values()):
+            return subject
+        own = {}
+        for store, rows in zip(self.stores, self.rows, strict=True):
+            if store.name in ion.own:
+                own[store.name] = window = store.found(ion.own[store.name], out[rows])
+                self._kept.put((store, window), out[rows].copy(), out[rows].nbytes)
+        return Subject(JointIon(spanning(list(own.values())), own, ion.polarity))
+
+    def remarks(self, subject: Subject) -> list[str]:
+        """For each section, where its peak was measured, or why that is in doubt."""
+        own = subject.ion.own.items() if subject.ion else ()
+        texts = {name: getattr(each, "doubt", "") or where_found(each) for name, each in own}
+        return [f"{name}: " * (len(self.stores) > 1) + text for name, text in texts.items() if text]
+
+    def gated(self, ion: JointIon, mobility: tuple[float, float] | None) -> JointIon:
         """A section without ion mobility has no such image."""
         able = [store.name for store in self.stores if store.has_mobility or not mobility]
         own = {name: replace(each, mobility=mobility) for name, each in ion.own.items() if name in able}
-        return Ion(replace(ion.window, mobility=mobility), own, ion.polarity)
+        return JointIon(replace(ion.window, mobility=mobility), own, ion.polarity)
 
     def title(self, subject: Subject) -> str:
         if subject.ion:
@@ -105,8 +130,8 @@ class Session:
     def values(self, subject: Subject, normalize: str, out: np.ndarray | None = None) -> np.ndarray:
         """`out`, from `blank`, is filled as they arrive, and is not normalized."""
         out = self.blank() if out is None else out
-        if subject.ion:
-            self._sums([subject.ion], out[None])
+        if ion := self.settled(subject, out).ion:
+            self._sums([ion], out[None])
             return self._normalized(out, normalize)
         for store, rows in zip(self.stores, self.rows, strict=True):
             store.tic(out[rows]) if subject.bin is None else store.bin(subject.bin, out[rows])
@@ -118,16 +143,16 @@ class Session:
         images = [store.image(values[rows]) for store, rows in zip(self.stores, self.rows, strict=True)]
         return Picture(images, values, limit, (float(known.min(initial=0)), float(known.max(initial=limit))))
 
-    def means(self, ions: Sequence[Ion]) -> np.ndarray:
+    def means(self, ions: Sequence[JointIon]) -> np.ndarray:
         found = [
             np.ma.masked_invalid(slab).mean(axis=1, dtype=float).filled(np.nan) for slab in self._slabs(ions, "none")
         ]
         return np.concatenate([np.empty(0), *found])
 
-    def correlations(self, subject: Subject, ions: Sequence[Ion], normalize: str) -> np.ndarray:
+    def correlations(self, subject: Subject, ions: Sequence[JointIon], normalize: str) -> np.ndarray:
         return comparison.correlations(self._slabs(ions, normalize), self.values(subject, normalize))
 
-    def differences(self, first: np.ndarray, second: np.ndarray, ions: Sequence[Ion], normalize: str) -> Any:
+    def differences(self, first: np.ndarray, second: np.ndarray, ions: Sequence[JointIon], normalize: str) -> Any:
         return comparison.differences(self._slabs(ions, normalize), first, second)
 
     def divisors(self, store: Store, normalize: str) -> np.ndarray | None:
@@ -140,7 +165,7 @@ class Session:
 
         return self._kept.cached((store, normalize), make, lambda found: found.nbytes)
 
-    def save_targets(self, ions: Sequence[Ion], path: Path) -> None:
+    def save_targets(self, ions: Sequence[JointIon], path: Path) -> None:
         import pandas
 
         columns = {"mz": None, "name": ""} | defining_columns([ion.window for ion in ions])
@@ -152,13 +177,13 @@ class Session:
         divisors: list[Any] = [self.divisors(store, normalize) for store in self.stores]
         return (values / np.hstack(divisors)).astype(np.float32)
 
-    def _slabs(self, ions: Sequence[Ion], normalize: str) -> Iterator[np.ndarray]:
+    def _slabs(self, ions: Sequence[JointIon], normalize: str) -> Iterator[np.ndarray]:
         for start in range(0, len(ions), size := max(1, _SLAB_BYTES // self.blank().nbytes)):
             some = ions[start : start + size]
             self._sums(some, out := np.tile(self.blank(), (len(some), 1)))
             yield self._normalized(out, normalize)
 
-    def _sums(self, ions: Sequence[Ion], out: np.ndarray) -> None:
+    def _sums(self, ions: Sequence[JointIon], out: np.ndarray) -> None:
         for store, rows in zip(self.stores, self.rows, strict=True):
             windows, missing = {at: ion.own[store.name] for at, ion in enumerate(ions) if store.name in ion.own}, []
             for at, window in windows.items():

@@ -25,7 +25,7 @@ from msifs.app.napari.traces import PENS, Plot, Trace
 from msifs.base import progress
 from msifs.base.errors import MsifsError
 from msifs.base.text import number
-from msifs.base.windows import Ion
+from msifs.base.windows import JointIon
 
 _CLICK_PIXELS, _TICK_MS, _PARTIAL_AFTER_S = 5, 250, 0.4
 _PATIENCE_S, _SLIDER_LAG_MS = 0.02, 120
@@ -41,7 +41,7 @@ class Browser(QtWidgets.QWidget):
         self.subject, self._label = Subject(), ""  # the label is that of what the canvas shows
         self._stage: Any = None
         self._subjects: dict[Session | None, Subject] = {}
-        self._coloured: list[Ion] = []
+        self._coloured: list[JointIon] = []
         self._own_ppm: float | None = None
         self._arriving: tuple[Subject, np.ndarray] | None = None
         self._images = Latest(self, self._failed, _PATIENCE_S)
@@ -111,32 +111,34 @@ class Browser(QtWidgets.QWidget):
         self._arriving, self.subject = None, self._subjects.get(self.session, Subject())
         self.say("Cancelled")
 
-    def show_mz(self, mz: float) -> None:
+    def show_mz(self, mz: float | str) -> None:
         if self.session:
             with self._saying_errors():
                 self.show_subject(Subject(self.session.ion_at(mz, self._own_ppm)))
 
-    def show_subject(self, subject: Subject, next_ions: Sequence[Ion] = ()) -> None:
+    def show_subject(self, subject: Subject, next_ions: Sequence[JointIon] = ()) -> None:
         """`next_ions` are read afterwards, as they are likely to be wanted."""
         if (session := self.session) is None:
             return
         self.subject, normalize, clip = subject, session.normalize, self.controls.clip.value()
 
-        def read() -> Picture:
+        def read() -> tuple[Subject, Picture]:
             self._arriving = subject, (values := session.blank())
-            return session.picture(session.values(subject, normalize, values), clip)
+            found = session.settled(subject, values)
+            return found, session.picture(session.values(found, normalize, values), clip)
 
-        def show(picture: Picture) -> None:
-            self._arriving, self._subjects[session] = None, subject
-            self._show(subject, picture, session.explanation(subject, normalize))
+        def show(found: Subject, picture: Picture) -> None:
+            self._arriving, self._subjects[session] = None, found
+            self.subject = found if self.subject is subject else self.subject
+            self._show(found, picture, session.explanation(found, normalize))
             for tab in self._tabs:
                 tab.shown(picture)
             self._read_means()
             self._ahead.request("", lambda: [session.values(Subject(ion), "none") for ion in next_ions], lambda _: None)
 
-        self._images.request(session.title(subject), read, show)
+        self._images.request(session.title(subject), read, lambda result: show(*result))
 
-    def show_colours(self, ions: Sequence[Ion]) -> None:
+    def show_colours(self, ions: Sequence[JointIon]) -> None:
         if (session := self.session) is None:
             return
         self._coloured, normalize, clip = list(ions[: len(COLOURS)]), session.normalize, self.controls.clip.value()
@@ -234,10 +236,11 @@ class Browser(QtWidgets.QWidget):
         self._stage.show(picture, title)
         self._stage.caption(title if partial else "", is_warning=True)
         self._label = f"{title}: {explanation}"
-        self.say("" if partial or np.nan_to_num(picture.values).any() else "There is no signal")
+        remarks = self.session.remarks(subject) + ["There is no signal"] * (not np.nan_to_num(picture.values).any())
+        self.say("" if partial else "; ".join(remarks))
         if subject is self.subject and not partial:  # else the user is further on
             self.controls.follow(subject, mz)
-            if subject.ion and self._own_ppm != self.controls.ppm.value():  # a listed ion brought its own
+            if subject.ion and self._own_ppm != self.controls.ppm.value():  # the ion brought its own
                 self._own_ppm = None
             self._marked = mz
             self._marking.start()
@@ -267,7 +270,9 @@ class Browser(QtWidgets.QWidget):
 
         def read() -> list[Trace]:
             stores = enumerate(session.stores)
-            return [Trace(each.mz, each.mean(), PENS[at % len(PENS)], not each.is_profile) for at, each in stores]
+            return [
+                Trace(*each.as_drawn(each.mean()), PENS[at % len(PENS)], not each.is_profile) for at, each in stores
+            ]
 
         def show(traces: list[Trace]) -> None:
             self.mean_plot.set_traces(traces)
@@ -288,11 +293,10 @@ class Browser(QtWidgets.QWidget):
         try:
             mz = number(text := self.controls.mz.text())
         except ValueError:
-            mz = np.nan
-        if 0 < mz < 1e9:
-            self.show_mz(mz)
-        elif text:
-            self.say(f"{text!r} is no m/z value.")
+            if text.strip():  # a target's name, or a formula
+                self.show_mz(text.strip())
+        else:
+            self.show_mz(mz) if 0 < mz < 1e9 else self.say(f"{text!r} is no m/z value.")
 
     def _ppm_changed(self, ppm: float) -> None:
         self._own_ppm, ion = ppm or None, self.subject.ion

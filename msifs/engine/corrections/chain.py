@@ -1,12 +1,12 @@
 """All that the options do to a spectrum on its way out: the alignment, the threshold and the normalization."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import BINS, CHOICE_OF_IONS
 from msifs.base.windows import Range, Window
 from msifs.engine.corrections.drift import Alignment
 from msifs.engine.reading.blocks import EVERYTHING, Block
@@ -22,26 +22,32 @@ class Corrections:
     def __init__(self, source: Source, router: Router, alignment: Alignment) -> None:
         self._source, self._router, self._options = source, router, source.options
         self.alignment = alignment
-        self.reference: Window | None = None  # for --normalize-to
+        self.find_reference: Callable[[], Window] | None = None  # for --normalize-to
+        self.scope = source.scope.plus(reference=lambda: self.reference and (self.reference.low, self.reference.high))
         self._normalizes = bool(self._options.normalize != "none" or self._options.normalize_to)
         self._divisors = Finding(
-            source,
-            lambda: f"divisors-{self.key}",
+            self.scope.without(*CHOICE_OF_IONS, *BINS),
+            "divisors",
             lambda: RowCollector(len(source.pixels), lambda block: self._own_divisors(alignment.corrected(block))),
             lambda values: values,
-            lambda: bool(self._options.normalize != "none" or self.reference),
+            lambda: bool(self._options.normalize != "none" or self.find_reference),
         )
         router.survey.include(self._divisors)
 
     @once
-    def key(self) -> str:
-        assert self.reference or not self._options.normalize_to
-        return cache.digest(self.alignment.key, self._options.threshold, self._options.normalize, self.reference)
+    def reference(self) -> Window | None:
+        return self.find_reference() if self.find_reference else None
 
-    def visit(self, spans: list[Range], use: Callable[[Block], None], with_mobility: bool = False) -> None:
+    def visit(
+        self,
+        spans: list[Range],
+        use: Callable[[Block], None],
+        with_mobility: bool = False,
+        needs: Sequence[Finding[Any]] = (),
+    ) -> None:
         """As the router's, with corrected blocks whose divisors can be had."""
         measured = [self.alignment.as_measured(span) for span in spans]
-        needs: Finding[Any] | None = self._divisors if self._normalizes else None
+        needs = [*needs, self._divisors] if self._normalizes else needs
         self._router.visit(measured, lambda block: use(self.alignment.corrected(block)), with_mobility, needs)
 
     def served(self, block: Block, span: Range = EVERYTHING) -> Batch:

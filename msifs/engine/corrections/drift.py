@@ -4,8 +4,8 @@ from typing import cast
 
 import numpy as np
 
-from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
 from msifs.base.windows import Range
 from msifs.engine.measured import Measured
 from msifs.engine.reading.blocks import EVERYTHING, Block
@@ -24,26 +24,26 @@ class Alignment:
     def __init__(self, source: Source, router: Router, measured: Measured) -> None:
         self._source, options = source, source.options
         self.shifts: np.ndarray | None = None  # ppm by which each row read too high; NaN where that is not known
-        self.factors, self.key, self._extremes = np.ones(0), "", (1.0, 1.0)
+        self.factors, self._extremes = np.ones(0), (1.0, 1.0)
         if not (options.align or options.lock_mass):
             return
         if measured.kind is Kind.UNIT_MASS:
             source.notes.warn("--align and --lock-mass have no effect, as each value stands for a whole mass")
             return
-        shape = measured.shape("", lambda block: block)
+        shape = measured.shape()
         anchors = shape.lock_anchors(options.lock_mass) if options.lock_mass else shape.clusters.anchors()
 
         def shifts(block: Block) -> np.ndarray:
             return anchors.shifts(shape.centroids(block.cleaned.batch))
 
-        name = f"shifts-{cache.digest(*anchors, *shape.arrays().values())}"
-        finding = Finding(source, lambda: name, lambda: RowCollector(len(source.pixels), shifts), lambda values: values)
+        scope = source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS)
+        finding = Finding(scope, "shifts", lambda: RowCollector(len(source.pixels), shifts), lambda values: values)
         self.shifts = router.find(finding)
         if not options.lock_mass and np.isfinite(self.shifts).any():
             # The anchors came from a sample. Without a known mass, the best guess is that the errors cancel.
             self.shifts = self.shifts - np.nanmean(self.shifts)
         self.factors = factors(self.shifts)
-        self.key, self._extremes = cache.digest(self.factors), (float(self.factors.min()), float(self.factors.max()))
+        self._extremes = float(self.factors.min()), float(self.factors.max())
         self._add_notes(len(anchors.seen))
 
     def corrected(self, block: Block) -> Block:

@@ -5,7 +5,7 @@ blocks that the ones before it left.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -42,18 +42,18 @@ class Router:
         self.builder = IndexBuilder(source, self._index)
         self.passes = Pass(self._fetch, source.budget, self._index.release_memory)
         self.survey = Survey(source, self.passes, self.builder)
-        self.totals = Finding(source, lambda: "totals", partial(TotalsCollector, len(source.pixels)), SourceTotals)
+        self.totals = Finding(source.cache, "totals", partial(TotalsCollector, len(source.pixels)), SourceTotals)
         collector = partial(slices.BookmarkCollector, source)
-        self._bookmarks = Finding(source, lambda: "bookmarks", collector, slices.Bookmarks, self._bookmarks_help)
+        self._bookmarks = Finding(source.cache, "bookmarks", collector, slices.Bookmarks, self._bookmarks_help)
         self.survey.include(self.totals)
         self.survey.include(self._bookmarks)
 
     def visit(
-        self, spans: list[Range], use: Use, with_mobility: bool = False, needs: Finding[Any] | None = None
+        self, spans: list[Range], use: Use, with_mobility: bool = False, needs: Sequence[Finding[Any]] = ()
     ) -> None:
         """Call `use`, from many threads, with blocks that together cover each span in every row, once.
 
-        Until the finding that it `needs` is known, the blocks are whole.
+        Until the findings that it `needs` are known, the blocks are whole.
         """
         source = self._source
         source.check()
@@ -65,7 +65,7 @@ class Router:
                 left if with_mobility or all(map(self._index.holds, left)) else self._from_slices(left, hull, use)
             ),
         ]
-        if needs and needs.known is None:
+        if any(each.known is None for each in needs):
             hull, routes = EVERYTHING, []
             self._index.refresh()
         elif source.shared_axis is not None and len(spans) == 1 and not with_mobility and source.is_cached():
@@ -75,7 +75,7 @@ class Router:
             for route in routes:
                 left = left and route(left)
             if left:
-                self._from_pass(left, hull, use, [self.totals, *filter(None, [needs])])
+                self._from_pass(left, hull, use, [self.totals, *needs])
         self._index_in_background()
 
     def find(self, finding: Finding[T]) -> T:
@@ -181,7 +181,7 @@ class Router:
                 self._keep(number, block.within(band))
 
         subscriber = Subscriber(visit, span=band or span)
-        survey = None if indexed or self._no_indexing or self._answers_first() else self.survey.start()
+        survey = None if indexed or self._no_indexing or self._answers_first() else self.survey.start(*cheap)
         cleans_all = len(left) == len(source.blocks) and (span == EVERYTHING or not source.form.reads_spans)
         unknown = [each for each in cheap if each.known is None] if cleans_all and not self.survey.is_running else []
         if unknown:

@@ -15,6 +15,7 @@ from msifs.base.identity import Identity, statuses_around
 from msifs.base.options import Options
 from msifs.base.positional import PositionalFile
 from msifs.base.ragged import partition
+from msifs.base.scope import Scope
 from msifs.base.windows import Range
 from msifs.engine.reading.blocks import EVERYTHING, Block, Rows
 from msifs.engine.reading.forms import form_of
@@ -50,6 +51,7 @@ class Source:
             self.reader = cast(Reader, cast(EventReader, self.reader).of_precursor(window))
         rows = self.pixels.spectra, self.pixels.starts, self.pixels.averaged
         self.cache = self._identity.entry(as_read.path, self._state, *rows, window)
+        self.scope = Scope.of(self.cache, options)  # for all but the stored points themselves
         self.points = int(self.pixels.points.sum())
         self.is_small = self.points <= CHEAP_VALUES
         self.form = form_of(self.reader, self.pixels)

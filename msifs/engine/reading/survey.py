@@ -8,6 +8,7 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
+from msifs.base.scope import Scope
 from msifs.engine.index.builder import IndexBuilder
 from msifs.engine.reading.blocks import Block
 from msifs.engine.reading.passes import Pass, Subscriber, Subscription, together
@@ -45,14 +46,14 @@ class Finding(Generic[T]):
 
     def __init__(
         self,
-        source: Source,
-        name: Callable[[], str],
+        kept_in: cache.Entry | Scope,
+        name: str,
         collector: Callable[[], Collector],
         value: Callable[..., T],
         wanted: Callable[[], bool] = lambda: True,
         corrected: Callable[[Block], Block] = lambda block: block,
     ) -> None:
-        self._cache, self._name, self._value = source.cache, name, value
+        self._cache, self._name, self._value = kept_in, name, value
         self._collector, self.wanted, self._corrected = collector, wanted, corrected
         self._found: T | None = None
 
@@ -67,7 +68,7 @@ class Finding(Generic[T]):
         def end(error: BaseException | None) -> None:
             if error is None:
                 self._found = self._value(**(arrays := collector.finish()))
-                self._cache.save(self._name(), arrays)
+                self._cache.save(self._name, arrays)
 
         return Subscriber(
             lambda _, block: collector.visit(self._corrected(block)), lambda _, result: collector.collect(result), end
@@ -75,7 +76,7 @@ class Finding(Generic[T]):
 
     @once
     def _cached(self) -> T | None:
-        arrays = self._cache.load(self._name())
+        arrays = self._cache.load(self._name)
         return None if arrays is None else self._value(**arrays)
 
 

@@ -2,7 +2,6 @@
 
 import shutil
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +14,12 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.budget import ordered
-from msifs.base.errors import MsifsError, MsifsWarning, OptionError, OutputError
+from msifs.base.errors import MsifsError, OptionError, OutputError
 from msifs.engine import Engine
 from msifs.outlets.copy import destination
 from msifs.outlets.copy.spill import has_columns
 from msifs.outlets.copy.writer import CopyRequest, CopyWriter, run_on_worker, state_of
-from msifs.tree.handle import open_layout
+from msifs.samples.handle import Recipe
 from msifs.tree.layout import Layout
 
 Runner = Callable[[CopyWriter, str, Sequence[Any]], Iterator[Any]]  # a method on each item, results in order
@@ -33,21 +32,18 @@ def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes:
     if path.suffix.lower() in _EXPORT_SUFFIXES:
         text = f"{path.name} is a Zarr store, whatever its name; `msifs export` writes {path.suffix} files"
         engine.notes.warn(text)
-        warnings.warn(text, MsifsWarning, stacklevel=4)
     destination.check(path, engine.found.path, overwrite)
     path = path.resolve()
     with destination.workspace(path) as folder, _cluster(scheduler) if scheduler else _threads(engine) as run:
         (folder / "spill").mkdir()
-        request = CopyRequest(
-            engine.found, engine.options, engine.span, state_of(layout), folder, ions, shapes, has_columns(engine)
-        )
+        request = CopyRequest(Recipe.of(layout.ions), state_of(layout), folder, ions, shapes, has_columns(engine))
         writer = CopyWriter(request, layout)
         measured, dropped = _spill(writer, run)
         if engine.loses(*measured):
             span = min(measured[0], engine.axis.edges[0]), max(measured[1], engine.axis.edges[-1])
-            engine = (layout := open_layout(engine.found, engine.options, span, engine.budget)).engine
+            engine = (layout := request.recipe._replace(span=span).open(engine.budget)).engine
             engine.notes.warn("points lie beyond the range that the source gave; the axis covers them")
-            writer = CopyWriter(replace(request, span=span, state=state_of(layout)), layout)
+            writer = CopyWriter(replace(request, recipe=Recipe.of(layout.ions), state=state_of(layout)), layout)
             _spill(writer, run)
         engine.note_dropped(dropped)
         shards = writer.create()

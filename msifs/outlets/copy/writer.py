@@ -15,11 +15,9 @@ from zarr.codecs import BloscCodec
 from msifs.base.budget import once
 from msifs.base.cache import digest
 from msifs.base.errors import SourceError, writing
-from msifs.base.options import Options
 from msifs.outlets.copy.spill import RunResult, Spill
-from msifs.readers.detect import DatasetPath
+from msifs.samples.handle import Recipe
 from msifs.tree.arrays import Array, Region, fitted, regions
-from msifs.tree.handle import open_layout
 from msifs.tree.layout import Layout, Values
 from msifs.tree.nodes import File, Folder, Group
 
@@ -31,10 +29,8 @@ _CUBE_CELLS = 2**28  # a cube of this size is always written
 class CopyRequest:
     """All that another process needs to take part."""
 
-    found: DatasetPath
-    options: Options
-    span: tuple[float, float] | None
-    state: str  # of the source and the axis
+    recipe: Recipe
+    state: str  # of the source, the axis and the peaks
     folder: Path  # holds `store` and `spill`
     ions: bool
     shapes: bool
@@ -135,9 +131,9 @@ _latest: list[CopyWriter] = []
 def run_on_worker(request: CopyRequest, method: str, item: object) -> object:
     with _lock:
         if not _latest or _latest[0].request != request:
-            layout = open_layout(request.found, request.options, request.span)
+            layout = request.recipe.open()
             if state_of(layout) != request.state:
-                raise SourceError(f"{request.found.path}: a worker does not see the same data as this process")
+                raise SourceError(f"{request.recipe.found.path}: a worker does not see the same data as this process")
             _latest[:] = [CopyWriter(request, layout)]
         writer = _latest[0]
     with writing(request.folder), writer.without_indexing():

@@ -6,6 +6,7 @@ import numpy as np
 
 from msifs.analyses.quality import Quality
 from msifs.engine import Engine
+from msifs.ions.catalogue import Catalogue
 from msifs.outlets.figures.canvas import Canvas, literal, tidy
 from msifs.outlets.figures.subjects import quantity_of
 
@@ -13,8 +14,9 @@ _INK, _FAINT = "#1f5fa8", "#b7c8dd"
 _MOST_DOTS, _MOST_STICKS, _LABELLED = 5000, 3000, 8
 
 
-def mean_spectrum(engine: Engine) -> Canvas:
-    mz, mean = engine.axis.centres, engine.bins.mean()
+def mean_spectrum(ions: Catalogue) -> Canvas:
+    engine = ions.engine
+    mz, mean = ions.as_drawn(engine.bins.mean())
     cells = np.split(np.arange(len(mz)), np.flatnonzero(np.diff(_cells(mz, _MOST_STICKS))) + 1)
     tallest = np.array([cell[mean[cell].argmax()] for cell in cells])
     figure = Canvas((9.5, 2.7), layout="constrained")

@@ -13,7 +13,7 @@ from msifs.base.facts import facts
 from msifs.base.options import as_flags
 from msifs.base.text import printable
 from msifs.base.version import __version__
-from msifs.base.windows import Ion
+from msifs.base.windows import JointIon
 from msifs.ions.catalogue import Catalogue
 from msifs.outlets.figures import charts, panels, subjects
 from msifs.samples.sections import Sections
@@ -40,7 +40,7 @@ def summary(layout: Layout) -> str:
     return _render("summary.html", picture=picture, **_described(layout.ions))
 
 
-def _strongest(layouts: Mapping[str, Layout], ions: Sequence[Ion]) -> list[Ion]:
+def _strongest(layouts: Mapping[str, Layout], ions: Sequence[JointIon]) -> list[JointIon]:
     """Going by the samples, so that their images can come from the one pass."""
     strength = np.zeros(len(ions))
     for name, layout in layouts.items():
@@ -59,7 +59,9 @@ def report(layouts: Sections) -> str:
     engines = {name: each.engine for name, each in layouts.items()}
     quantity, sums = subjects.quantity_of(layouts.options.given()), {n: iter(q.ions) for n, q in qualities.items()}
     shown = [
-        subjects.Channel(ion.window.name, str(ion.window), quantity, {name: next(sums[name]) for name in names})
+        subjects.Channel(
+            ion.window.name, str(ion.window), quantity, {name: next(sums[name]) for name in names}, ion.own
+        )
         for ion in assessed
         if (names := [name for name in ion.own if name in engines])
     ]
@@ -67,7 +69,10 @@ def report(layouts: Sections) -> str:
     sections = [
         _described(layouts[name].ions)
         | {"name": name, "checks": _checks(layouts[name].ions, qualities[name], sum(name in ion.own for ion in ions))}
-        | {"spectrum": charts.mean_spectrum(engine).as_uri(), "run": charts.along_the_run(qualities[name]).as_uri()}
+        | {
+            "spectrum": charts.mean_spectrum(layouts[name].ions).as_uri(),
+            "run": charts.along_the_run(qualities[name]).as_uri(),
+        }
         | {"median_tic": float(np.median(qualities[name].tic)), "settings": _flat(engine.description.metadata())}
         for name, engine in engines.items()
     ]
@@ -89,11 +94,11 @@ def _checks(ions: Catalogue, found: Quality, peaks: int) -> list[Check]:
     empty, drift, fading, shape = found.is_empty.mean(), found.drift, found.fading, engine.peak_shape
     is_corrected = engine.alignment.shifts is not None
     window = float(np.median(shape.still_window(shape.clusters.mz))) if len(shape.clusters.mz) else ions.widths.ppm
-    is_capped = peaks == engine.options.peaks and not ions.targets
+    is_capped = peaks == engine.options.peaks and not ions.has_targets
     warnings = len(ions.notes()["warnings"])
     return [
         Check(
-            "Targets" if ions.targets else "Peaks",
+            "Targets" if ions.has_targets else "Peaks",
             f"{peaks:,}{' or more (the strongest)' * is_capped}",
             peaks > 0,
             "Nothing stands out of the noise.",

@@ -166,6 +166,10 @@ def _panel(
         axes.add_artist(Rectangle((0, 0), width, height, fill=False, color="0.75", linewidth=0.5, clip_on=False))
     if not any(view.dataset in each.values for each in shown):
         axes.text(width / 2, height / 2, "not measured", size=8, color="0.4", ha="center", va="center")
+    if found := "\n".join(filter(None, (each.where_found(view.dataset) for each in shown))):
+        axes.annotate(
+            found, (1, 0), (0, -4), "axes fraction", "offset points", size=6, color="0.3", ha="right", va="top"
+        )
     axes.set_title(literal(textwrap.shorten(view.title, 44, placeholder="…") or view.title[:44]), size=8, pad=3)
     _scale_bar(axes, 2 * half[0], view.layout.systems.unit == "micrometer")
 
@@ -231,7 +235,8 @@ def _chromatograms(layouts: Mapping[str, Layout], channels: list[Channel]) -> Ca
                 marker="." * (len(values) < 50),
                 label=literal(name),
             )
-        axes.set_title(literal("  ".join([channel.name, channel.caption])), size=9)
+        found = ", ".join(filter(None, map(channel.where_found, channel.values)))
+        axes.set_title(literal("  ".join([channel.name, channel.caption, found]).strip()), size=9)
         tidy(axes, ylabel=channel.quantity)
     axes.set_xlabel("retention time (s)")
     if len(layouts) > 1:

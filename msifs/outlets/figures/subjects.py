@@ -1,8 +1,7 @@
 """What a figure shows: ions, each with its words and its values in every dataset."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from difflib import get_close_matches
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from msifs.base.errors import OptionError
 from msifs.base.windows import Window
 from msifs.ions.catalogue import Catalogue
+from msifs.ions.ion import where_found
 from msifs.tree.layout import Layout
 
 _DIVISORS = {"tic": "total ion current", "rms": "root mean square", "median": "median"}
@@ -22,6 +22,10 @@ class Channel:
     caption: str
     quantity: str  # for the colour bar
     values: Mapping[str, np.ndarray]  # by dataset, for each row. A dataset that did not measure it is absent.
+    windows: Mapping[str, Window] = field(default_factory=dict)  # likewise
+
+    def where_found(self, dataset: str) -> str:
+        return where_found(self.windows[dataset]) if dataset in self.windows else ""
 
 
 def total_ion_current(layouts: Mapping[str, Layout]) -> Channel:
@@ -29,7 +33,7 @@ def total_ion_current(layouts: Mapping[str, Layout]) -> Channel:
 
 
 def shown(layouts: Mapping[str, Layout], wanted: Any, ppm: Any, da: Any, mobility: Any, names: Any) -> list[Channel]:
-    """`wanted` holds m/z values, or the names of targets. None is the total ion current."""
+    """`wanted` holds ions as `Dataset.ion` takes them. None is the total ion current."""
     if wanted is None:
         return [total_ion_current(layouts)]
     wanted = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
@@ -38,47 +42,40 @@ def shown(layouts: Mapping[str, Layout], wanted: Any, ppm: Any, da: Any, mobilit
         raise OptionError(f"a figure takes 1 to {_MOST_IONS} ions, not {len(wanted):,}")
     if len(names) != len(wanted):
         raise OptionError(f"there are {len(wanted)} ions, but {len(names)} names")
-    engines = {name: each.engine for name, each in layouts.items()}
-    # One window for all datasets, and the widest, so that none loses signal.
-    windows = [
-        max((window_for(one.ions, each, ppm, da, mobility) for one in layouts.values()), key=lambda one: one.tolerance)
-        for each in wanted
-    ]
-    images = {name: engine.sums.images(windows) for name, engine in engines.items()}
-    quantity = quantity_of(next(iter(engines.values())).options.given())
-    channels = []
-    for at, (window, name) in enumerate(zip(windows, names, strict=True)):
-        causes = {key: one.ions.widths.unmeasured(window, images[key][at]) for key, one in layouts.items()}
-        if not (values := {key: images[key][at] for key in engines if not causes[key]}):
-            raise OptionError(next(f"{engines[key].description.path}: {cause}" for key, cause in causes.items()))
-        channels.append(Channel(str(name) or window.name, str(window), quantity, values))
+    found = {
+        name: each.ions.measure([_asked(each.ions, one, ppm, da, mobility) for one in wanted])
+        for name, each in layouts.items()
+    }
+    quantity, channels = quantity_of(next(iter(layouts.values())).engine.options.given()), []
+    for at, name in enumerate(names):
+        own = {key: (windows[at], images[at]) for key, (windows, images) in found.items()}
+        causes = {key: layouts[key].ions.finder.why_unmeasured(*each) for key, each in own.items()}
+        if all(causes.values()):
+            raise OptionError(next(f"{layouts[key].engine.description.path}: {cause}" for key, cause in causes.items()))
+        windows = {key: window for key, (window, _) in own.items() if not causes[key]}
+        values = {key: own[key][1] for key in windows}
+        first = next(iter(windows.values()))
+        channels.append(Channel(str(name) or first.name, str(first), quantity, values, windows))
     return channels
 
 
-def window_for(ions: Catalogue, wanted: Any, ppm: Any, da: Any, mobility: Any) -> Window:
-    """A target lends its name, and its window unless another is asked for."""
-    targets = ions.targets
-    if isinstance(wanted, str):
-        listed = [each for each in targets if each.name == wanted]
-        if len(listed) != 1:
-            alike = get_close_matches(wanted, {each.name for each in targets} - {wanted}, 1)
-            hint = f"; did you mean {alike[0]!r}?" if alike else " (see --targets)"
-            raise OptionError(f"{wanted!r} is neither an m/z nor the name of one target{hint}")
-    else:
-        mz = ions.widths.window(wanted, ppm, da).mz
-        listed = [each for each in targets if each.low <= mz <= each.high]
-    if len(listed) != 1:
-        return ions.widths.window(wanted, ppm, da, mobility)
-    (target,), asked = (
-        listed,
-        ions.widths.window(listed[0].mz if isinstance(wanted, str) else wanted, ppm, da, mobility),
-    )
-    window = target if ppm is None and da is None else replace(target.resized(asked), mz=asked.mz)
-    return replace(window, mobility=asked.mobility or target.mobility)
+def _asked(ions: Catalogue, what: Any, ppm: Any, da: Any, mobility: Any) -> Window:
+    """In a figure, an m/z that is a target's stands for that target, with its name and what it states."""
+    window = ions.asked(what, ppm, da, mobility)
+    if window.name or not (name := ions.name_near(window.mz)):
+        return window
+    target = ions.asked(name, mobility=mobility)
+    if ppm is None and da is None and getattr(target, "is_stated", True) and target.low <= window.mz <= target.high:
+        return target
+    return target if hasattr(target, "precursor") else replace(window, name=name, mobility=target.mobility)
 
 
 def quantity_of(options: Mapping[str, Any]) -> str:
     """What values are, with these options given."""
     reference = options.get("normalize_to")
-    divisor = f"m/z {reference:g}" if reference else _DIVISORS.get(options.get("normalize", ""))
+    divisor = (
+        (reference if isinstance(reference, str) else f"m/z {reference:g}")
+        if reference
+        else _DIVISORS.get(options.get("normalize", ""))
+    )
     return f"intensity / {divisor}" if divisor else "intensity"

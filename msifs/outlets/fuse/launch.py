@@ -19,7 +19,7 @@ from msifs.base.activity import Progress
 from msifs.outlets.fuse import library, mounts
 
 if TYPE_CHECKING:
-    from msifs.engine import Engine
+    from msifs.ions.catalogue import Catalogue
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Request:
     allow_other: bool
     span: tuple[float, float] | None = None  # of a dataset that is already open
     format: str = "zarr"
+    offset: float = 0  # in ppm, of such a dataset
 
     def __post_init__(self) -> None:
         if self.format not in ("zarr", "imzml"):
@@ -37,10 +38,12 @@ class Request:
 
 
 @contextmanager
-def mounted(engine: "Engine", mountpoint: str | None, allow_other: bool, format: str) -> Iterator[Path]:
+def mounted(ions: "Catalogue", mountpoint: str | None, allow_other: bool, format: str) -> Iterator[Path]:
     """A dataset that is open, with the same axis."""
-    engine.check()
-    request = Request(str(engine.found.path), mountpoint, engine.options.given(), allow_other, engine.span, format)
+    (engine := ions.engine).check()
+    request = Request(
+        str(engine.found.path), mountpoint, engine.options.given(), allow_other, engine.span, format, ions.offset
+    )
     point = Path(start(request)["mountpoint"])
     try:
         yield point

@@ -22,7 +22,6 @@ from msifs.base import activity, cache, kernel, system
 from msifs.base.budget import Budget
 from msifs.base.errors import MountError, MsifsError
 from msifs.base.options import Options
-from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
 from msifs.outlets.fuse import library, mounts
 from msifs.outlets.fuse.launch import Request
@@ -70,7 +69,7 @@ class Server:
             self._opened: Callable[[], list[Catalogue]] = study.opened
             self._summary["datasets"] = list(study.names())
         else:
-            ions = Catalogue(Engine(datasets[0], options, self._budget, request.span))
+            ions = Catalogue(datasets[0], options, self._budget, request.span, request.offset)
             if as_imzml:
                 self._root = pair = Pair(ions)
                 self._summary |= {"files": list(pair.names()), "spectra": pair.spectra.meaning}
@@ -200,19 +199,18 @@ class Server:
                 "tasks": {label: progress.fraction for label, progress in tasks.items()},
                 "seconds_left": {label: progress.seconds_left for label, progress in tasks.items()},
                 "memory": {"used": self._budget.used, "capacity": self._budget.capacity},
-                "datasets": [
-                    {
-                        "source": str(ions.engine.description.path),
-                        **ions.engine.status(),
-                        "warnings": ions.notes()["warnings"],
-                    }
-                    for ions in self._opened()
-                ],
+                "datasets": [_status(ions) for ions in self._opened()],
                 "errors": [{"time": when, "cause": cause} for cause, when in self._errors.items()],
             }
             if state != self._reported:
                 mounts.report(self._point, state)
                 self._reported = state
+
+
+def _status(ions: Catalogue) -> dict[str, Any]:
+    """Its warnings include those about files in query/, which have no other way to the user."""
+    engine, _ = ions.engine, ions.notes()
+    return {"source": str(engine.description.path), **engine.status(), "warnings": engine.notes.with_alerts()}
 
 
 def main() -> None:

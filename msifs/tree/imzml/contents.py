@@ -55,7 +55,7 @@ class _Peaks(Spectra):
     shared_mz: np.ndarray
 
     def __init__(self, engine: Engine, channels: Sequence[Window]) -> None:
-        if not (windows := sorted(channels, key=lambda each: each.mz)):
+        if not (windows := sorted((each for each in channels if not each.unmeasured), key=lambda each: each.mz)):
             raise OptionError(f"{engine.description.path}: {NO_PEAKS}")
         if len(engine.transitions.channels) > 1:
             cause = "has several transitions, which one spectrum cannot tell apart"
@@ -84,8 +84,7 @@ class _MeasuredPoints(Spectra):
             self.counts = engine.pixels.points
             single = description.single_precision and options.normalize == "none" and not options.normalize_to
         else:
-            name = f"counts-{cache.digest(engine.feed.key, options.mz_range)}"
-            found = engine.feed.cache.arrays(name, self._count)
+            found = engine.feed.scope.arrays("counts", self._count)
             self.counts, single = found["counts"], bool(found["single"])
         self.dtype = np.dtype(np.float32 if single else np.float64)
         if (mz := shared_values(description)) is not None and engine.alignment.shifts is None:

@@ -77,10 +77,11 @@ class Mobility(Tab):
             self._move(ion.window.mobility)
         if (ends := (ion.window.low, ion.window.high)) != self._drawn:
             window, self._drawn = Window(ion.window.mz, ion.window.tolerance, bounds=ends), ends
+            own = [ion.own.get(store.name, window) for store in stores if store.engine]
             self._summing.request(
                 "the mobilogram",
                 lambda: [
-                    Trace(*each.mobility.mobilogram(window), PENS[at % len(PENS)]) for at, each in enumerate(engines)
+                    Trace(*each.mobility.mobilogram(own[at]), PENS[at % len(PENS)]) for at, each in enumerate(engines)
                 ],
                 lambda traces: self._show_mobilogram(window, traces),
             )

@@ -9,13 +9,13 @@ from qtpy import QtWidgets
 from msifs.app.napari.ion_table import IonTable
 from msifs.app.napari.session import Subject
 from msifs.app.napari.tabs.tab import Tab, Workbench, button
-from msifs.base.windows import Ion
+from msifs.base.windows import JointIon
 
 
 def linked_table(bench: Workbench) -> IonTable:
     """One selected row is shown as the image, and several in colours."""
 
-    def show(ions: Sequence[Ion]) -> None:
+    def show(ions: Sequence[JointIon]) -> None:
         bench.show_subject(Subject(ions[0]), table.neighbours()) if len(ions) == 1 else bench.show_colours(ions)
 
     table = IonTable()
@@ -54,7 +54,7 @@ class Peaks(Tab):
         if (session := self.bench.session) is None:
             return
 
-        def show(ions: Sequence[Ion]) -> None:
+        def show(ions: Sequence[JointIon]) -> None:
             self.more.setVisible(session.has_more_peaks and not everything)
             self.table.set_ions(sorted(ions, key=lambda ion: ion.window.mz))
             self._on_new_ions()
@@ -74,7 +74,7 @@ class Peaks(Tab):
                 self._column("likeness", ions, f"Ranked by correlation with {session.title(subject)}"),
             )
 
-    def _column(self, name: str, ions: Sequence[Ion], ranking: str = "") -> Callable[..., None]:
+    def _column(self, name: str, ions: Sequence[JointIon], ranking: str = "") -> Callable[..., None]:
         def show(values: np.ndarray) -> None:
             if ions is self.table.ions:
                 self.table.set_column(name, values, sort=bool(ranking))
@@ -90,7 +90,7 @@ class Collected(Tab):
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
         self._saving, self._session, self.table = bench.new_job(), bench.session, linked_table(bench)
-        self._lists: dict[object, Sequence[Ion]] = {}
+        self._lists: dict[object, Sequence[JointIon]] = {}
         self.column.addWidget(self.table)
         self.add_row(
             button("Remove", "Take the selected ions off the list", self._remove),

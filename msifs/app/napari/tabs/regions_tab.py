@@ -16,7 +16,7 @@ from msifs.app.napari.layers import units
 from msifs.app.napari.tabs.peaks_tab import linked_table
 from msifs.app.napari.tabs.tab import Tab, Workbench, button
 from msifs.app.napari.traces import PENS, Plot, Trace
-from msifs.base.windows import Ion
+from msifs.base.windows import JointIon
 
 _HINT = "Draw regions to see their mean spectra"
 _SETTLE_MS = 150
@@ -25,7 +25,7 @@ _SETTLE_MS = 150
 class Regions(Tab):
     title = "Regions"
 
-    def __init__(self, bench: Workbench, ions: Callable[[], Sequence[Ion]]) -> None:
+    def __init__(self, bench: Workbench, ions: Callable[[], Sequence[JointIon]]) -> None:
         super().__init__(bench)
         self._ions, self._spectra, self._ranking, self._saving = ions, *(bench.new_job() for _ in range(3))
         self.layer: Any = None

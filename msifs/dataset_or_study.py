@@ -2,9 +2,10 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from msifs.base import progress
 from msifs.base.windows import Range
@@ -14,6 +15,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 StrPath = str | os.PathLike[str]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def answer(method: Method) -> Method:
+    """Shows the progress meanwhile, and afterwards gives the warnings that are new."""
+
+    @wraps(method)
+    def run(self: "Front", *arguments: Any, **keywords: Any) -> Any:
+        with progress.shown():
+            result = method(self, *arguments, **keywords)
+            self._sections.say_warnings()
+        return result
+
+    return cast(Method, run)
 
 
 class Front(ABC):
@@ -31,7 +46,7 @@ class Front(ABC):
     @abstractmethod
     def peaks(self) -> Any: ...
 
-    @progress.shown()
+    @answer
     def plot(
         self,
         mzs: Any = None,
@@ -46,7 +61,7 @@ class Front(ABC):
         cmap: str = "viridis",
         columns: int | None = None,
     ) -> "Figure":
-        """A matplotlib Figure of one ion or several, by m/z or by a target's name; of none, the total ion current.
+        """A matplotlib Figure of one ion or several, as `Dataset.ion` takes them; of none, the total ion current.
 
         `overlay` shows up to three in one picture, and `photo` puts the slide's photograph beneath. Colours end at the
         percentile `clip` of an ion's signal, and hold for all sections and planes.
@@ -56,7 +71,7 @@ class Front(ABC):
         shown = subjects.shown(self._sections, mzs, ppm, da, mobility, names)
         return panels.draw(self._sections, shown, panels.Style(overlay, photo, clip, cmap, columns))
 
-    @progress.shown()
+    @answer
     def save_report(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write one .html page that shows whether the measurement went well."""
         from msifs.outlets import saving
@@ -65,6 +80,7 @@ class Front(ABC):
         saving.kind_of(target := Path(path).expanduser(), "html", "htm")
         saving.text(self._sections.engines, lambda: pages.report(self._sections), target, overwrite)
 
+    @answer
     def save_peaks(self, path: StrPath, *, overwrite: bool = False) -> int:
         """Write `peaks()` as a .csv that the option `targets` takes. Returns their number."""
         from msifs.outlets import saving

@@ -18,24 +18,27 @@ _lock = threading.Lock()
 _reopened: dict[tuple[str, Options], Layout] = {}
 
 
-def open_layout(
-    found: DatasetPath, options: Options, span: Range | None = None, budget: Budget | None = None
-) -> Layout:
-    return Layout(Catalogue(Engine(found, options, budget or Budget(options.memory_bytes), span)))
-
-
 class Recipe(NamedTuple):
     """Opens the same again, in any process."""
 
     found: DatasetPath
     options: Options
     span: Range | None
+    offset: float
     state: str
+
+    @classmethod
+    def of(cls, ions: Catalogue) -> "Recipe":
+        return cls(ions.engine.found, ions.engine.options, ions.engine.span, ions.offset, ions.state)
+
+    def open(self, budget: Budget | None = None) -> Layout:
+        budget = budget or Budget(self.options.memory_bytes)
+        return Layout(Catalogue(self.found, self.options, budget, self.span, self.offset))
 
     def layout(self) -> Layout:
         """A worker unpickles a dataset for every task, so the latest few are shared, with their caches."""
         with _lock:
-            layout = _reopened.pop((self.state, self.options), None) or open_layout(*self[:3])
+            layout = _reopened.pop((self.state, self.options), None) or self.open()
             if layout.ions.state != self.state:
                 raise SourceError(f"{self.found.path}: has changed since it was opened; open it again")
             _reopened[self.state, self.options] = layout
@@ -49,13 +52,12 @@ class Handle:
         """What is `owned` closes with it."""
         self._layout: Layout | None = layout
         self._owned = list(owned)
-        self.recipe = Recipe(layout.engine.found, layout.engine.options, layout.engine.span, layout.ions.state)
+        self.recipe = Recipe.of(layout.ions)
 
     @classmethod
-    def open(cls, found: DatasetPath, options: Options, budget: Budget | None = None) -> "Handle":
-        """The datasets of a study share a `budget`."""
-        layout = open_layout(found, options, budget=budget)
-        return cls(layout, layout.engine) if budget else cls(layout, layout.engine, layout.engine.budget)
+    def open(cls, found: DatasetPath, options: Options) -> "Handle":
+        ions = Catalogue(found, options, budget := Budget(options.memory_bytes))
+        return cls(Layout(ions), ions.engine, budget)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.recipe,)
