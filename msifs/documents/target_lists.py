@@ -240,7 +240,8 @@ class _Reader:
             if isinstance(neutral, Molecule) and _agrees(text, neutral.average, ppm=100):
                 return False
         exact = re.search("exact|mono", title, re.I)
-        if exact or (self._given and not own):
+        # Released lists have ions under "exact mass" too, so without any adduct that only gets the warning below.
+        if (exact and (own or "mono" in title.lower())) or (self._given and not own):
             if own or not exact:
                 self._doubt("mass", f"{title!r} was taken for the neutral mass; to be sure, {_SAY_WHICH}")
             return False

@@ -13,7 +13,7 @@ from msifs.base.budget import once
 from msifs.base.errors import SourceError
 from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
 from msifs.base.windows import Range, Window
-from msifs.engine import Block, Engine, window_bounds
+from msifs.engine import Block, Collector, Engine, window_bounds
 from msifs.ions.abundance import having, statistics
 from msifs.peaks import centroid_picker, isomers, profile_picker
 from msifs.peaks.centroid_picker import Peaks
@@ -102,7 +102,7 @@ class Picking:
             return []
         low, high = window_bounds(peaks)[:, :2].T.copy()
 
-        def collector() -> Any:
+        def collector() -> Collector:
             table = np.zeros((len(low), len(axis), 3))
             return SimpleNamespace(
                 visit=lambda block: isomers.locate(block.with_mobility, low, high, axis),
@@ -154,7 +154,7 @@ class Picking:
         )
         return peaks.only((peaks.mz >= self._span[0]) & (peaks.mz <= self._span[1]))
 
-    def _collector(self) -> Any:
+    def _collector(self) -> Collector:
         engine = self._engine
         shared = shared_values(engine.description) if engine.alignment.shifts is None else None
         pool = EvidencePool(engine.peak_shape, self._grid, shared)

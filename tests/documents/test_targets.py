@@ -176,6 +176,7 @@ def test_an_ambiguity_is_named(tmp_path, text, cause):
         ("Exact Mass,Adduct\n759.5778,[M+H]+\n", [], "taken for the neutral mass"),
         ("MW\n759.5778\n", ["+H"], "an average"),
         ("mass\n760.5851\n", [], "may be the neutral mass"),
+        ("Exact mass\n760.5851\n", [], "may be the neutral mass"),
         ("Masse\n760.5851\n", [], "may be neutral masses"),
         ("formula,mass\nC42H83NO8P,760.5851\n", [], "ion's own formula"),
         (f"mz,formula,adduct\n760.5851,{PC},M+Na\n", [], "line 2: the m/z 760.5851 was used, but"),
