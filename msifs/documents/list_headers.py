@@ -172,7 +172,8 @@ def named_columns(header: list[str], rows: list[list[str]], warn: Callable[[str]
             continue
         elif _MASS_ERROR.search(text) and not re.search(r"toleran|\btol\b|window|width", text):
             limit = re.search("±|max|allow", text) or (len(values) > 1 and len(set(values)) == 1)
-            if (limit or re.search("[∆δ]|delta|accuracy", text)) and _like_widths(values):
+            # In several languages one word is both the error that was found and the one that is allowed.
+            if (limit or not cell.isascii() or re.search("delta|accuracy", text)) and _like_widths(values):
                 warn(f"the column {cell!r} was taken for mass errors, and ignored; {_IF_WIDTHS}")
         elif len(header) == 2 and columns.keys() <= {"name", "formula"} and _may_be_masses(text, values, cells(1 - at)):
             columns["mass"] = at

@@ -62,7 +62,12 @@ def main(path, out):
     window = browser.subject.ion.window
     image = np.nan_to_num(layer.data)
     np.savez(
-        out, steps=steps, typed=entered, deaf=np.diff(beats).max(), image=image, window=[window.mz, window.tolerance]
+        out,
+        steps=steps,
+        typed=entered,
+        deaf=np.diff(beats).max(),
+        image=image,
+        window=[(window.low + window.high) / 2, (window.high - window.low) / 2],
     )
 
 
