@@ -10,13 +10,12 @@ from msifs.peaks.scatter import NO_SCATTER_PPM, Clusters
 from msifs.readers.protocol import Batch
 from msifs.spectra.axis import Axis
 from msifs.spectra.binning import Binning
-from msifs.spectra.recalibration import SEARCH_PPM, Anchors, factors
+from msifs.spectra.recalibration import factors
 from msifs.spectra.sampling import Sampling
 
 # A window reaches so many sigmas. A centroid outside it would leave its pixel empty, and a profile's tail only dims it.
 _CENTROID_REACH, _PROFILE_REACH = 5.0, 3.0
 _MOST_CELLS, _MOST_CENTROIDS = 4_000_000, 200_000
-_ISOTOPE_REACH_DA = 0.45
 _ENOUGH_POINTS = 60
 _STRETCHES, _UNUSUAL = 40, 2.5  # a width that differs by this factor is not that of a single peak
 _NOISE_QUANTILES, _NO_NOISE = (0.5, 0.975), Trend.level(1e-300)
@@ -52,21 +51,6 @@ class PeakShape:
     def centroids(self, batch: Batch, only_strong: bool = False) -> Batch:
         """Clean spectra as centroids."""
         return apexes.apexes(batch, self.sigma, self.step, self.strong if only_strong else None) if self.step else batch
-
-    def lock_anchors(self, masses: tuple[float, ...]) -> Anchors:
-        """Each mass is looked for around the recurring peak at it, or else the strongest one near it."""
-        true, clusters = np.unique(masses), self.clusters
-        seen, window = true.copy(), self.window(true)
-        short_of_isotopes = np.maximum(window, _ISOTOPE_REACH_DA / true * 1e6)
-        search = max(SEARCH_PPM, float(np.minimum(3 * window, short_of_isotopes).max()))
-        for at, mass in enumerate(true):
-            distances = np.abs(clusters.mz / mass - 1) * 1e6
-            if (distances <= window[at]).any():
-                seen[at] = clusters.mz[distances.argmin()]
-            elif (distances <= search).any():
-                seen[at] = clusters.mz[np.where(distances <= search, clusters.total, -1).argmax()]
-        radius = 1.5 * window.max() + self.drift_range / 2 if np.isin(seen, clusters.mz).all() else search
-        return Anchors(seen, true, np.maximum(self.sigma(true), 1.0), self.strong(true), radius, 1)
 
     def arrays(self) -> dict[str, np.ndarray]:
         trends = {

@@ -12,6 +12,7 @@ from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
 from msifs.engine.reading.survey import Finding, RowCollector
+from msifs.peaks.lock_masses import lock_anchors
 from msifs.peaks.spectrum_type import Kind
 from msifs.readers.protocol import Batch
 from msifs.spectra.clean import Cleaned
@@ -31,7 +32,7 @@ class Alignment:
             source.notes.warn("--align and --lock-mass have no effect, as each value stands for a whole mass")
             return
         shape = measured.shape()
-        anchors = shape.lock_anchors(options.lock_mass) if options.lock_mass else shape.clusters.anchors()
+        anchors = lock_anchors(shape, options.lock_mass) if options.lock_mass else shape.clusters.anchors()
 
         def shifts(block: Block) -> np.ndarray:
             return anchors.shifts(shape.centroids(block.cleaned.batch))
