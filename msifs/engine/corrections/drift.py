@@ -1,18 +1,20 @@
 """--align and --lock-mass: a factor for each spectrum's m/z values. The index keeps them as they were measured."""
 
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from msifs.base.budget import once
-from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
+from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING, Scope
 from msifs.base.windows import Range
 from msifs.engine.measured import Measured
 from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
 from msifs.engine.reading.survey import Finding, RowCollector
-from msifs.peaks.lock_masses import lock_anchors
+from msifs.peaks.lock_masses import Drift, LockMasses
+from msifs.peaks.shape import PeakShape
 from msifs.peaks.spectrum_type import Kind
 from msifs.readers.protocol import Batch
 from msifs.spectra.clean import Cleaned
@@ -32,14 +34,17 @@ class Alignment:
             source.notes.warn("--align and --lock-mass have no effect, as each value stands for a whole mass")
             return
         shape = measured.shape()
-        anchors = lock_anchors(shape, options.lock_mass) if options.lock_mass else shape.clusters.anchors()
+        anchors = shape.clusters.anchors()
 
         def shifts(block: Block) -> np.ndarray:
             return anchors.shifts(shape.centroids(block.cleaned.batch))
 
         scope = source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS)
-        finding = Finding(scope, "shifts", lambda: RowCollector(len(source.pixels), shifts), lambda values: values)
-        self.shifts = router.find(finding)
+        if options.lock_mass:
+            self.shifts = self._locked(router, shape, LockMasses(shape, options.lock_mass, measured.table_ppm), scope)
+        else:
+            collector = partial(RowCollector, len(source.pixels), shifts)
+            self.shifts = router.find(Finding(scope, "shifts", collector, lambda values: values))
         if not options.lock_mass and np.isfinite(self.shifts).any():
             # The anchors came from a sample. Without a known mass, the best guess is that the errors cancel.
             self.shifts = self.shifts - np.nanmean(self.shifts)
@@ -59,6 +64,18 @@ class Alignment:
     def as_corrected(self, span: Range) -> Range:
         return span[0] * self._extremes[0], span[1] * self._extremes[1]
 
+    def _locked(self, router: Router, shape: PeakShape, locks: LockMasses, scope: Scope) -> np.ndarray:
+        """The ion is chosen after the pass, as a sample may miss a rare one."""
+        source = self._source
+        collector = partial(_LockCollector, len(source.pixels), shape, locks)
+        drift, points = router.find(Finding(scope, "locks", collector, lambda drift, points: (drift, points)))
+        found = locks.locked(points, Drift.of(drift, np.argsort(source.pixels.spectra[source.pixels.starts[:-1]])))
+        for text in found.warnings:
+            source.notes.warn(text)
+        for text in found.assumptions:
+            source.notes.assume(text)
+        return found.shifts
+
     def _add_notes(self, anchors: int) -> None:
         notes, shifts, masses = self._source.notes, cast(np.ndarray, self.shifts), self._source.options.lock_mass
         against = f"the lock mass{'es' * (len(masses) > 1)}" if masses else f"{anchors} peaks that they share"
@@ -70,6 +87,29 @@ class Alignment:
         if missing := len(shifts) - len(known):
             lacking = "lack the lock mass" if masses else "have too few of the shared peaks"
             notes.warn(f"{missing:,} of {len(shifts):,} pixels {lacking}, so their m/z values are not corrected")
+
+
+class _LockCollector:
+    """Each row's drift against the shared peaks, and its points near the lock masses."""
+
+    def __init__(self, rows: int, shape: PeakShape, locks: LockMasses) -> None:
+        self._shape, self._anchors, self._locks = shape, shape.clusters.anchors(), locks
+        self._drift, self._points = np.empty(rows), [np.empty((0, 4))]
+
+    def visit(self, block: Block) -> np.ndarray:
+        centroids = self._shape.centroids(block.cleaned.batch)
+        self._drift[block.rows] = self._anchors.shifts(centroids)
+        points = self._locks.points(centroids)
+        points[:, 1] += cast(slice, block.rows).start
+        return points
+
+    def collect(self, result: np.ndarray) -> None:
+        self._points.append(result)
+
+    def finish(self) -> cache.Arrays:
+        points = np.vstack(self._points)
+        # Blocks come in any order, which must not change a sum's last bit.
+        return {"drift": self._drift, "points": points[np.argsort(points[:, 1], kind="stable")]}
 
 
 class _Corrected(Block):
