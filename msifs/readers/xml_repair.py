@@ -1,4 +1,4 @@
-"""Free text that a converter put into XML unescaped: a bare & or <, or a control character.
+"""Free text that a converter put into XML unescaped: a bare &, < or quotation mark, or a control character.
 
 Only text within a tag or an element that is whole is mended, so damage to the structure still fails in the parser.
 """
@@ -6,7 +6,10 @@ Only text within a tag or an element that is whole is mended, so damage to the s
 import re
 from collections.abc import Callable
 
-WARNING = "has &, < or a control character in free text, which XML does not allow; it was read as plain text"
+WARNING = (
+    "has &, <, a quotation mark or a control character in free text, which XML does not allow; "
+    "it was read as plain text"
+)
 
 _NAME = rb"[\w:.-]++"
 _CONTROL = rb"\x00-\x08\x0b\x0c\x0e-\x1f"
@@ -21,10 +24,12 @@ def _tag(value: bytes) -> bytes:
 
 
 _CLEAN = b"|".join(rb"%s(?:[^%s<&%s]++|%s)*+%s" % (q, q, _CONTROL, _REFERENCE, q) for q in (b'"', b"'"))
-_ANY = rb""""[^"]*+"|'[^']*+\'"""
+_AFTER_VALUE = rb"""(?=\s+%s\s*=\s*["']|\s*/?>)""" % _NAME
+# A value with quotation marks in it never reaches into the next attribute or tag, where one may have been lost.
+_ANY = b"|".join(rb"%s(?:[^%s]*+|(?:(?!=\s*%s|>\s*<).)*?)%s%s" % (q, q, q, q, _AFTER_VALUE) for q in (b'"', b"'"))
 _VERBATIM = rb"<!--.*?-->|<!\[CDATA\[.*?\]\]>"
 _FAULTY_TAG = re.compile(rb"(%s)|<(?!%s)%s" % (_VERBATIM, _tag(_CLEAN), _tag(_ANY)), re.S)
-_ATTRIBUTE = re.compile(rb"(%s)(\s*=\s*)(%s)" % (_NAME, _ANY))
+_ATTRIBUTE = re.compile(rb"(%s)(\s*=\s*)(%s)" % (_NAME, _ANY), re.S)
 _MARKUP = rb"[/!?]|%s(?:\s+%s\s*=|\s*/?>)" % (_NAME, _NAME)
 _TEXT = re.compile(
     rb"%s|<(%s)(?:\s[^<>]*+)?(?<!/)>((?:[^<]++|<(?!%s))++)(?=</\1\s*>)" % (_VERBATIM, _NAME, _MARKUP), re.S
@@ -36,7 +41,9 @@ def repaired(xml: bytes, is_free_text: Callable[[bytes, bytes], bool] = lambda t
 
     def tag(match: re.Match[bytes]) -> bytes:
         def attribute(pair: re.Match[bytes]) -> bytes:
-            return pair[1] + pair[2] + _escaped(pair[3]) if is_free_text(match[0], pair[1]) else pair[0]
+            quote, value = pair[3][:1], _escaped(pair[3][1:-1])
+            value = quote + value.replace(quote, b"&#%d;" % quote[0]) + quote
+            return pair[1] + pair[2] + value if is_free_text(match[0], pair[1]) else pair[0]
 
         return re.sub(rb"[%s]" % _CONTROL, b" ", match[0]) if match[1] else _ATTRIBUTE.sub(attribute, match[0])
 
