@@ -1,21 +1,20 @@
 """Single files: a picture, detector events, a table of attributes."""
 
-import uuid
+import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from msifs.base import system
-from msifs.base.errors import OptionError, OutputError, writing
+from msifs.base.errors import OptionError
 from msifs.base.options import flag
 from msifs.base.text import as_cell
 from msifs.base.windows import Window
 from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
-from msifs.outlets.copy.destination import check_outside
+from msifs.outlets.copy import destination
 from msifs.places.attributes import obs_columns
 from msifs.tree import encoders
 from msifs.tree.query import window_name
@@ -107,20 +106,22 @@ def kind_of(path: Path, *known: str) -> str:
 @contextmanager
 def new_file(engines: list[Engine], path: Path, overwrite: bool) -> Iterator[Path]:
     """Gives a hidden path to write to, which gets the name only if all goes well."""
-    for engine in engines:
-        description, options = engine.description, engine.options
-        photos = [description.slide.photo, *description.slide.other_photos] if description.slide else []
-        for source in filter(None, [description.path, *description.files, *photos, options.targets, options.roi]):
-            check_outside(path, Path(source))
-    if path.is_dir():
-        raise OutputError(f"{path}: is a folder")
-    if path.exists() and not overwrite:
-        raise OutputError(f"{path}: exists; --overwrite (in Python, overwrite=True) replaces it")
-    partial = path.with_name(f".msifs-{uuid.uuid4().hex[:8]}.partial")
-    with writing(path):
-        try:
-            yield partial
-            system.replace(partial, path)
-        finally:
-            with suppress(OSError):  # it must not hide the cause
-                partial.unlink(missing_ok=True)
+    with new_files(engines, [path], overwrite) as (partial,):
+        yield partial
+
+
+@contextmanager
+def new_files(engines: list[Engine], paths: list[Path], overwrite: bool) -> Iterator[list[Path]]:
+    """As `new_file`, for a file and those with other suffixes that it needs."""
+    paths = [Path(os.path.expanduser(path)) for path in paths]
+    for path in paths:
+        for engine in engines:
+            description, options = engine.description, engine.options
+            photos = [description.slide.photo, *description.slide.other_photos] if description.slide else []
+            for source in filter(None, [description.path, *description.files, *photos, options.targets, options.roi]):
+                destination.check_outside(path, Path(source))
+        destination.check_file(path, overwrite)
+    with destination.workspace(paths[0]) as folder:
+        files = {path: folder / f"{number}.partial" for number, path in enumerate(paths)}
+        yield list(files.values())
+        destination.publish_files(files, overwrite)

@@ -14,7 +14,7 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.budget import ordered
-from msifs.base.errors import MsifsError, OptionError, OutputError
+from msifs.base.errors import MsifsError, OptionError, OutputError, writing
 from msifs.engine import Engine
 from msifs.outlets.copy import destination
 from msifs.outlets.copy.spill import has_columns
@@ -34,6 +34,8 @@ def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes:
         engine.notes.warn(text)
     destination.check(path, engine.found.path, overwrite)
     path = path.resolve()
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     with destination.workspace(path) as folder, _cluster(scheduler) if scheduler else _threads(engine) as run:
         (folder / "spill").mkdir()
         request = CopyRequest(Recipe.of(layout.ions), state_of(layout), folder, ions, shapes, has_columns(engine))

@@ -9,7 +9,7 @@ from msifs.base.errors import OptionError
 from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
 from msifs.outlets.export import alphatims, h5ad_csv_parquet, mgf, ome_tiff
-from msifs.outlets.saving import new_file
+from msifs.outlets.saving import new_file, new_files
 from msifs.tree.imzml.pair import Pair
 
 _FILES = {".tif": ome_tiff.write, ".tiff": ome_tiff.write, ".mgf": mgf.write, ".hdf": alphatims.write}
@@ -41,8 +41,7 @@ def _suffix(path: Path) -> str:
 
 def _imzml(ions: Catalogue, path: Path, overwrite: bool) -> None:
     engine = ions.engine
-    # The XML gets its name last, so it never stands without its binary file.
-    with new_file([engine], path, overwrite) as xml, new_file([engine], path.with_suffix(".ibd"), overwrite) as binary:
+    with new_files([engine], [path, path.with_suffix(".ibd")], overwrite) as (xml, binary):
         pair = Pair(ions)
         with activity.Task(f"Writing {path.name}", pair.xml.size() + pair.binary.size()) as task:
             for source, target in ((pair.binary, binary), (pair.xml, xml)):

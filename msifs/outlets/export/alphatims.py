@@ -4,6 +4,7 @@ AlphaTims numbers frames from 1, after an empty frame 0. A push is one scan of o
 of pushes.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from msifs.base.ragged import offsets_of, partition
 from msifs.base.text import printable
 from msifs.engine import BLOCK_POINTS, Engine
 from msifs.ions.catalogue import Catalogue
+from msifs.outlets.export import hdf5
 from msifs.outlets.saving import note_unused
 from msifs.readers.bruker.database import Database, places, whole
 from msifs.readers.bruker.tdf import TdfReader
@@ -26,8 +28,6 @@ _NO_WINDOW = -1.0
 
 
 def write(ions: Catalogue, path: Path) -> None:
-    import h5py
-
     engine, reader = ions.engine, ions.engine.reader
     if not isinstance(reader, TdfReader):
         raise OptionError(f"{engine.description.path}: is no timsTOF TDF run, which is all that AlphaTims reads")
@@ -35,14 +35,20 @@ def write(ions: Catalogue, path: Path) -> None:
     run, scans = reader.run, reader.stated_scans + 1
     wanted = engine.selection.of_any_kind if engine.options.ms_level else engine.selection.at_any_level
     quadrupole = _quadrupole(run, scans)
-    with h5py.File(path, "w") as file:
+    with hdf5.created(path) as (file, check):
         group = file.create_group("raw")
-        found = _write_events(engine, reader, wanted, scans, quadrupole["_raw_quad_indptr"], group)
+        found = _write_events(engine, reader, wanted, scans, quadrupole["_raw_quad_indptr"], group, check)
         _store(group, _axes(run, int(wanted.argmax()), scans) | quadrupole | found)
 
 
 def _write_events(
-    engine: Engine, reader: TdfReader, wanted: np.ndarray, scans: int, pushes: np.ndarray, group: Any
+    engine: Engine,
+    reader: TdfReader,
+    wanted: np.ndarray,
+    scans: int,
+    pushes: np.ndarray,
+    group: Any,
+    check: Callable[[], None],
 ) -> dict[str, Any]:
     """Frames that are not wanted are empty. Returns what the events showed, and where `pushes` start among them."""
     parts = partition(reader.run.peaks * wanted + scans, BLOCK_POINTS)
@@ -72,6 +78,7 @@ def _write_events(
         for part, (events, sizes) in zip(parts, engine.budget.map(read, parts), strict=True):
             first, ends = (part.start + 1) * scans + 1, done + np.cumsum(sizes)
             starts[first : first + len(ends)] = ends
+            check()
             inside = slice(*np.searchsorted(pushes, [first, first + len(ends)]))
             at_pushes[inside] = ends[pushes[inside] - first]
             steps[done : ends[-1]], counts[done : ends[-1]], done = events.step, events.counts, int(ends[-1])

@@ -8,18 +8,28 @@ import numpy as np
 
 from msifs.analyses import peak_table
 from msifs.base.text import as_cell
+from msifs.outlets.export import hdf5
 from msifs.outlets.saving import as_cells
 
 
 def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
-    import h5py
+    from anndata.io import write_elem
+
+    def write(rows: slice, values: np.ndarray) -> None:
+        matrix[rows] = values
+        check()
 
     described = peak_table.annotated(None, table.obs, table.var(), table.centres)
-    described.write_h5ad(path)
-    with h5py.File(path, "r+") as file:
+    described.strings_to_categoricals()
+    with hdf5.created(path) as (file, check):
+        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
+        for name in ("obs", "var"):
+            write_elem(file, name, getattr(described, name))
+        for name in ("obsm", "varm", "obsp", "varp", "layers", "uns"):
+            write_elem(file, name, dict(getattr(described, name)))
         matrix = file.create_dataset("X", described.shape, table.dtype)
         matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
-        _in_slabs(table, matrix.__setitem__)
+        _in_slabs(table, write)
 
 
 def _csv(table: peak_table.PeakTable, path: Path) -> None:
