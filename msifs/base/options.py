@@ -45,8 +45,8 @@ class Options:
     lock_mass: Any = _option(None, "ions", "Correct m/z values against this known ion. May be repeated.", "MZ")
     normalize: str = _option(
         "none",
-        ("none", "tic", "rms", "median"),
-        "Divide each spectrum by its total, root mean square or median. Default: none.",
+        ("none", "tic", "rms", "median", "stated-tic"),
+        "Divide each spectrum by its total, root mean square, median, or its total as the file states. Default: none.",
     )
     normalize_to: Any = _option(None, "ion", "Divide each spectrum by this ion's signal.", "MZ")
     threshold: float | None = _option(None, float, "Leave out points of lower intensity.", "INTENSITY")

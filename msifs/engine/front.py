@@ -19,6 +19,7 @@ from msifs.engine.settings import Settings
 from msifs.engine.sums import WindowSums
 from msifs.engine.transitions import Transitions
 from msifs.peaks.shape import PeakShape
+from msifs.peaks.spectrum_type import Kind
 from msifs.readers.detect import DatasetPath
 from msifs.readers.protocol import as_stated
 from msifs.spectra.clean import Totals
@@ -35,7 +36,7 @@ class Engine:
         self._source = source = Source(found, options, budget)
         self._router = router = Router(source)
         settings = Settings(source, router, span)
-        self._corrections = settings.corrections
+        self._corrections, self._stated = settings.corrections, settings.stated
         # What was opened, and what its sample shows.
         self.selection, self.notes = source.selection, source.notes
         self.description, self.pixels = source.description, source.pixels
@@ -44,7 +45,7 @@ class Engine:
         self.choice, self.axis, self.span = settings.choice, settings.choice.binning.axis, settings.span
         # Values.
         self.feed = Feed(source, router, self._corrections, self.axis)
-        self.transitions = Transitions(source)
+        self.transitions = Transitions(source, self._stated.of_spectra)
         self.sums = WindowSums(source, self.feed, self.alignment, self.transitions)
         self.bins = Bins(source, router, self.feed, self.choice.binning)
         self.mobility = Mobility(source, router, self.feed, self.axis)
@@ -71,6 +72,10 @@ class Engine:
     def tic(self) -> np.ndarray:
         return self.totals().sum.astype(self.dtype)
 
+    def stated_tic(self) -> np.ndarray | None:
+        """What the file states for each row; NaN where it has nothing, and None if that is everywhere."""
+        return self.transitions.stated_tic if self.transitions.channels else self._stated.of_rows
+
     def fill_tic(self, out: np.ndarray) -> None:
         """As the spectra arrive."""
 
@@ -94,6 +99,7 @@ class Engine:
     def update_notes(self) -> None:
         """With what a pass has shown so far."""
         self._corrections.add_notes()
+        self._stated.add_notes(self.measured.kind is Kind.PROFILE)
         if totals := self._router.totals.known:
             self.note_dropped(int(totals.dropped))
             if self.loses(*self.alignment.as_corrected(totals.ends.tolist())):

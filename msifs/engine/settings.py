@@ -10,6 +10,7 @@ from msifs.engine.corrections.drift import Alignment
 from msifs.engine.measured import Measured
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
+from msifs.engine.stated_totals import StatedTotals
 from msifs.peaks.spectrum_type import Kind
 from msifs.readers.description import shared_values
 from msifs.spectra.axis_choice import Spectra, choose
@@ -25,9 +26,10 @@ class Settings:
         """`span` is the range that an automatic axis covers, by default the data's."""
         self._source, self._router, self.span = source, router, span
         description, options = source.description, source.options
+        self.stated = StatedTotals(source, router)
         self.measured = measured = Measured(source)
         self.alignment = Alignment(source, router, measured)
-        self.corrections = Corrections(source, router, self.alignment)
+        self.corrections = Corrections(source, router, self.alignment, self.stated)
         shared = description.shared_mz if self.alignment.shifts is None else None
         spectra = Spectra(measured.kind is Kind.PROFILE, measured.kind is Kind.UNIT_MASS, shared)
         self.choice = choose(description, options, spectra, lambda: measured.sampling, self._settled_span)

@@ -7,6 +7,7 @@ import numpy as np
 from msifs.base.budget import once
 from msifs.base.ragged import joined, partition
 from msifs.base.windows import Window
+from msifs.engine.corrections.chain import note_undivided
 from msifs.engine.reading.source import BLOCK_POINTS, Source
 from msifs.readers.protocol import Batch
 from msifs.selection.choosing import turns
@@ -22,7 +23,9 @@ class TransitionChannel(Window):
 
 
 class Transitions:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, stated: np.ndarray | None) -> None:
+        """`stated` has the file's total for each spectrum."""
+        self._stated = stated
         self._source, self._listed = source, source.selection.kinds.transitions
         self.channels = [_channel(number, each.precursor, each.product) for number, each in enumerate(self._listed)]
         if len(self.channels) > 1:
@@ -40,13 +43,26 @@ class Transitions:
         elif options.normalize == "median":
             flat = table.T.ravel()
             divisors = medians(Batch.of(np.full(table.shape[1], len(table)), flat, flat))
+        elif options.normalize == "stated-tic":
+            divisors = self.stated_tic
         elif options.normalize != "none":
             divisors = table.sum(axis=0) if options.normalize == "tic" else np.sqrt((table**2).mean(axis=0))
         else:
             return table
-        return table / np.where(divisors == 0, np.inf, divisors)
+        if not options.normalize_to:
+            note_undivided(self._source, int((~(divisors > 0) & table.any(axis=0)).sum()), table.shape[1])
+        return table / np.where(divisors > 0, divisors, np.inf) + 0.0
 
-    def _sums(self, spectra: np.ndarray) -> np.ndarray:
+    @once
+    def stated_tic(self) -> np.ndarray | None:
+        """Of all transitions in each row."""
+        if (stated := self._stated) is None:
+            return None
+        members = (self._members(each.spectra) for each in self._listed)
+        return np.sum([self._by_row(rows, stated[spectra]) for spectra, rows in members], axis=0)
+
+    def _members(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that are served, and their rows."""
         source, pixels, repeats = self._source, self._source.pixels, self._source.options.repeats
         spectra = spectra[source.selection.at_any_level[spectra]]
         if source.description.timeline:
@@ -55,12 +71,19 @@ class Transitions:
             rows = pixels.rows_of(source.description, spectra)
         if repeats in ("first", "last"):
             rows = np.where((turns(rows) if repeats == "first" else turns(rows[::-1])[::-1]) == 0, rows, -1)
-        spectra, rows, sums = spectra[rows >= 0], rows[rows >= 0], []
+        return spectra[rows >= 0], rows[rows >= 0]
+
+    def _sums(self, spectra: np.ndarray) -> np.ndarray:
+        source, (spectra, rows), sums = self._source, self._members(spectra), []
         for part in partition(source.description.points[spectra], BLOCK_POINTS):
             with source.reading(part.stop - part.start):
                 batch = adjust(clean(source.reader.read(spectra[part])).batch, source.options.threshold, None)
             sums.append(np.bincount(batch.owners(), batch.intensity, len(batch)))
-        totals = np.bincount(rows, joined(sums), len(pixels))
+        return self._by_row(rows, joined(sums))
+
+    def _by_row(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        pixels, repeats = self._source.pixels, self._source.options.repeats
+        totals = np.bincount(rows, values, len(pixels))
         return totals / np.bincount(rows, minlength=len(pixels)).clip(1) if repeats == "mean" else totals
 
 

@@ -24,5 +24,7 @@ def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
         columns |= {"region_number": numbers, "region_name": np.array(list(names.values()), object)[which]}
     if (shifts := engine.alignment.shifts) is not None:
         columns["mz_shift_ppm"] = shifts
+    if (stated := engine.stated_tic()) is not None:
+        columns["stated_tic"] = stated
     columns |= kinds.obs_columns(engine.selection.kinds.traits, pixels.spectra[pixels.starts[:-1]])
     return columns | {name: pixels.of_rows(column) for name, column in description.columns().items()}

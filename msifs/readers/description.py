@@ -58,6 +58,8 @@ class _Points:
     mobility_range: Range | None = None  # as stated
     has_zero_channel: bool = False  # `ZERO_CHANNEL` occurs
     single_precision: bool = False  # float32 holds every intensity
+    stated_tic: np.ndarray | None = None  # the file's own total, perhaps of more points than it kept; NaN for none
+    checks_totals: bool = False  # the reader itself refuses a spectrum that does not fit its stated total
 
 
 @dataclass(kw_only=True)

@@ -8,6 +8,8 @@ from msifs.base.kernel import kernel
 from msifs.base.ragged import offsets_of, ranges
 from msifs.readers.protocol import Batch
 
+_NOISE_SIGMAS, _NOISE_POINTS = 4, 16  # so many points below 0 show that there is noise around it
+
 
 class Totals(NamedTuple):
     """Of each spectrum's intensities."""
@@ -15,10 +17,16 @@ class Totals(NamedTuple):
     sum: np.ndarray
     squares: np.ndarray
     points: np.ndarray
+    negative_squares: np.ndarray
+    negative_points: np.ndarray
 
     def divisors(self, normalize: str) -> np.ndarray:
-        """For "tic" or "rms"."""
-        return self.sum if normalize == "tic" else np.sqrt(self.squares / np.maximum(self.points, 1))
+        """For "tic" or "rms". A total that is not above 0, or only by the noise around 0, counts as 0."""
+        if normalize != "tic":
+            return np.sqrt(self.squares / np.maximum(self.points, 1))
+        # Such noise has as much above 0 as below, and its variances add up.
+        noise = np.sqrt(2 * self.negative_squares) * (self.negative_points >= _NOISE_POINTS)
+        return np.where(self.sum > _NOISE_SIGMAS * noise, self.sum, 0.0)
 
 
 class Cleaned(NamedTuple):
@@ -106,14 +114,18 @@ def _total(offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, totals: n
     for spectrum in range(len(offsets) - 1):
         masses = mz[offsets[spectrum] : offsets[spectrum + 1]]
         values = intensity[offsets[spectrum] : offsets[spectrum + 1]]
-        total = squares = previous = 0.0
+        total = squares = previous = below = 0.0
+        negatives = 0
         for i in range(len(masses)):
             good &= masses[i] > previous
             previous = masses[i]
             total += values[i]
             squares += values[i] * values[i]
+            below += min(values[i], 0.0) ** 2
+            negatives += values[i] < 0
         good &= abs(total) < np.inf and previous < np.inf
         totals[0, spectrum], totals[1, spectrum], totals[2, spectrum] = total, squares, len(masses)
+        totals[3, spectrum], totals[4, spectrum] = below, negatives
     return good
 
 

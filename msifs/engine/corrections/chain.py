@@ -13,15 +13,31 @@ from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
 from msifs.engine.reading.survey import Finding, RowCollector
+from msifs.engine.stated_totals import StatedTotals
 from msifs.readers.protocol import Batch
 from msifs.spectra.binning import window_sums
 from msifs.spectra.clean import adjust, crop, medians
 
+_UNUSABLE = {
+    "tic": "a total that is not above 0, or is only noise around 0",
+    "stated-tic": "no stated total above 0",
+    "median": "no point above 0 to take the median of",
+    "rms": "a root mean square of 0",
+}
+
+
+def note_undivided(source: Source, count: int, among: int, which: str = "pixels") -> None:
+    """Of pixels that have signal, and nothing to divide it by."""
+    if count:
+        lack = _UNUSABLE[source.options.normalize]
+        source.notes.warn(f"{count:,} of {among:,} {which} have {lack}, so --normalize makes all their values 0")
+
 
 class Corrections:
-    def __init__(self, source: Source, router: Router, alignment: Alignment) -> None:
+    def __init__(self, source: Source, router: Router, alignment: Alignment, stated: StatedTotals) -> None:
         self._source, self._router, self._options = source, router, source.options
-        self.alignment = alignment
+        self.alignment, self._stated = alignment, stated
+        self._given = stated.of_rows if self._options.normalize == "stated-tic" else None  # these take no pass
         self.find_reference: Callable[[], Window] | None = None  # for --normalize-to
         self.scope = source.scope.plus(reference=lambda: self.reference and (self.reference.low, self.reference.high))
         self._normalizes = bool(self._options.normalize != "none" or self._options.normalize_to)
@@ -30,7 +46,7 @@ class Corrections:
             "divisors",
             lambda: RowCollector(len(source.pixels), lambda block: self._own_divisors(alignment.corrected(block))),
             lambda values: values,
-            lambda: bool(self._options.normalize != "none" or self.find_reference),
+            lambda: self._given is None and bool(self._options.normalize != "none" or self.find_reference),
         )
         router.survey.include(self._divisors)
 
@@ -47,7 +63,7 @@ class Corrections:
     ) -> None:
         """As the router's, with corrected blocks whose divisors can be had."""
         measured = [self.alignment.as_measured(span) for span in spans]
-        needs = [*needs, self._divisors] if self._normalizes else needs
+        needs = [*needs, self._divisors] if self._normalizes and self._given is None else needs
         self._router.visit(measured, lambda block: use(self.alignment.corrected(block)), with_mobility, needs)
 
     def served(self, block: Block, span: Range = EVERYTHING) -> Batch:
@@ -60,23 +76,34 @@ class Corrections:
         return batch
 
     def divisors(self, block: Block) -> np.ndarray | None:
-        """Of a corrected block. In place of 0 it has infinity, which gives zeros."""
+        """Of a corrected block. In place of what is not above 0 it has infinity, which gives zeros."""
         if not self._normalizes:
             return None
-        known = self._divisors.known
+        known = self._divisors.known if self._given is None else self._given
         values = self._own_divisors(block) if known is None else known[block.rows]
-        return np.where(values == 0, np.inf, values)
+        return np.where(values > 0, values, np.inf)
 
     def add_notes(self) -> None:
         """For a large source a sample speaks, until all spectra are known."""
-        if not self.reference:
-            return
+        if self.reference:
+            self._note_reference(self.reference)
+        elif self._options.normalize != "none" and not self._source.selection.kinds.transitions:  # they say it
+            rows, totals, sampled = self._stated.seen()
+            if self._given is not None:
+                usable = self._given[rows] > 0
+            elif self._options.normalize == "median":
+                usable = totals.squares > totals.negative_squares
+            else:
+                usable = totals.divisors(self._options.normalize) > 0
+            note_undivided(self._source, int((~usable & (totals.squares > 0)).sum()), len(rows), f"{sampled}pixels")
+
+    def _note_reference(self, reference: Window) -> None:
         known, which = self._router.find(self._divisors) if self._source.is_small else self._divisors.known, "pixels"
         if known is None:
             known, which = self._sampled_divisors, "sampled pixels"
-        if count := int((known == 0).sum()):
+        if count := int((known <= 0).sum()):
             self._source.notes.warn(
-                f"{count:,} of {len(known):,} {which} have no signal at m/z {self.reference.mz:g} to normalize to, "
+                f"{count:,} of {len(known):,} {which} have no signal at m/z {reference.mz:g} to normalize to, "
                 "so all their values are 0"
             )
 

@@ -12,7 +12,12 @@ from msifs.ions.catalogue import Catalogue
 from msifs.ions.ion import where_found
 from msifs.tree.layout import Layout
 
-_DIVISORS = {"tic": "total ion current", "rms": "root mean square", "median": "median"}
+_DIVISORS = {
+    "tic": "total ion current",
+    "rms": "root mean square",
+    "median": "median",
+    "stated-tic": "stated total ion current",
+}
 _MOST_IONS = 100
 
 

@@ -108,6 +108,8 @@ class Run:
             polarity=self._polarity,
             isolation=self.windows[:, :3],
             damaged=self._damaged(),
+            stated_tic=np.where((self.totals == 0) & (self.peaks > 0), np.nan, self.totals),  # it was not recorded
+            checks_totals=True,
             metadata=lambda: {"instrument": {key: value for key, value in self.properties.items() if len(value) < 200}},
             assumptions=[self.calibration.note] if self.calibration.note else [],
         )

@@ -149,6 +149,7 @@ class ImzmlReader:
             assumptions=xml.noted("assumption") + places.assumptions,
             model=header.model(xml),
             has_zero_channel=self._counts_from_zero,
+            stated_tic=xml.columns.get("total"),
         )
         for kind in kinds:
             description.damaged = kind.damaged | description.damaged

@@ -47,13 +47,14 @@ TIME_UNITS = {"UO:0000010", "UO:0000028", "UO:0000029", "UO:0000031", "UO:000015
 RELATIVE_UNITS = set(_ms(132, 905))  # percent of the base peak
 HARMLESS_ON_ARRAYS = {"IMS:1000101", *_ms(40, 43, 131, 814, 127, 128, 518, 572, 513)}
 
+_TOTAL = "MS:1000285"
 VALUES = {
     "IMS:1000050": "x", "IMS:1000051": "y", "IMS:1000052": "z", "IMS:1000055": "tile x", "IMS:1000056": "tile y",
     "IMS:1000057": "tile z", "3DPositionX": "place x", "3DPositionY": "place y", "3DPositionZ": "depth",
     "MS:1000511": "level", "MS:1000528": "lowest", "MS:1000527": "highest", "MS:1000501": "scan low",
     "MS:1000500": "scan high", "MS:1000744": "precursor", "MS:1002234": "precursor", "MS:1000827": "target",
     "MS:1000828": "below", "MS:1000829": "above", "MS:1000794": "isolation low", "MS:1000793": "isolation high",
-    "MS:1000041": "charge", "MS:1002815": "inverse mobility", "MS:1000016": "seconds",
+    "MS:1000041": "charge", "MS:1002815": "inverse mobility", "MS:1000016": "seconds", _TOTAL: "total",
 }  # fmt: skip
 OF_PRECURSOR = "precursor", "target", "below", "above", "isolation low", "isolation high"
 MINUTES = {"UO:0000031", "MS:1000038"}
@@ -63,8 +64,8 @@ FLAGS = {
     **dict.fromkeys(_ms(620, 804, 805, 806, 928), ("foreign", 1)),  # spectra of light, and of a calibrant
 }  # fmt: skip
 BY_PRECURSOR = set(_ms(325, 326, 341))  # neutral gain, neutral loss and precursor ion scans
-# A stray character in the value of one of these is damage, and not free text.
-NUMERIC = {*VALUES, *ARRAY_VALUES, *(f"IMS:10000{number}" for number in (42, 43, 44, 45, 46, 47, 53, 54))}
+# A stray character in the value of one of these is damage, and not free text. A total may just be missing.
+NUMERIC = {*VALUES, *ARRAY_VALUES, *(f"IMS:10000{number}" for number in (42, 43, 44, 45, 46, 47, 53, 54))} - {_TOTAL}
 
 # Writers are known to give these names the wrong accession.
 NAME_WINS = {
