@@ -20,6 +20,7 @@ _ISOTOPE_REACH_DA = 0.45
 _ABOVE_NOISE = 3.0  # times the height that noise seldom exceeds: it never gets there
 _COMMON, _RAREST = 0.15, 0.002  # shares of the spectra
 _DWARFED = 500  # a rare ion with so much less signal than another in its spectra is no rival to that
+_BY_CHANCE = 0.01  # the share of an ion's faint points that may be noise
 _SLOPES = np.geomspace(0.25, 4, 61)  # how much more one m/z may drift than the shared peaks do
 _ADVICE = "a second --lock-mass tells them apart"
 
@@ -92,9 +93,9 @@ class LockMasses:
     def _explain(self, around: list["_Surroundings"], seen: "_Choice", chosen: "_Choice", found: Locked) -> None:
         for each in around:
             if each not in seen and len(each.ions) > 1:
-                places = ", ".join(f"{place:+.1f}" for place in each.ions)
+                listed = ", ".join(f"{place:+.1f}" for place in each.ions)
                 found.warnings.append(
-                    f"the lock mass {each.mass:.10g} is not used, as it could be any of the ions at {places} ppm "
+                    f"the lock mass {each.mass:.10g} is not used, as it could be any of the ions at {listed} ppm "
                     f"from it; {_ADVICE}"
                 )
             elif each not in seen and chosen:
@@ -186,8 +187,12 @@ class _Surroundings:
     def shifts(self, ion: int) -> np.ndarray:
         """Where each spectrum has it, or NaN."""
         own = self._owner == ion
-        if own.any():  # noise can fall on its place, where it is missing
-            own &= self._heights > min(_ABOVE_NOISE * self._least, float(np.median(self._heights[own])) / 4)
+        if own.any():
+            # Noise can fall on its place where it is missing, so its faint points count only if that is unlikely.
+            faint = self._heights <= min(_ABOVE_NOISE * self._least, float(np.median(self._heights[own])) / 4)
+            noise = (faint & (self._owner < 0)).sum() * self._reach[ion] / self._radius
+            by_chance = noise * (1 - self._share(own & ~faint))
+            own &= ~faint | (by_chance < _BY_CHANCE * (own & faint).sum())
         rows, places, heights = self._rows[own], self._measured[own], self._heights[own]
         tallest, order = np.zeros(self._count), np.argsort(heights)
         tallest[rows[order]] = places[order]
@@ -255,7 +260,8 @@ class _Surroundings:
             lone = self._heights > least
             lone &= np.bincount(self._rows, lone)[self._rows] == 1
             if lone.sum() > 0.5 * self._count + 2:
-                self.ions, self._owner = np.median(self._places[lone], keepdims=True), np.where(lone, 0, -1)
+                self.ions, self._reach = np.median(self._places[lone], keepdims=True), np.array([self._radius])
+                self._owner = np.where(lone, 0, -1)
                 self.is_unconfirmed = True
                 return
 
