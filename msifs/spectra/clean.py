@@ -121,8 +121,9 @@ def _total(offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, totals: n
             previous = masses[i]
             total += values[i]
             squares += values[i] * values[i]
-            below += min(values[i], 0.0) ** 2
             negatives += values[i] < 0
+        for i in range(len(values) if negatives else 0):  # apart, as it would slow the usual spectra
+            below += min(values[i], 0.0) ** 2
         good &= abs(total) < np.inf and previous < np.inf
         totals[0, spectrum], totals[1, spectrum], totals[2, spectrum] = total, squares, len(masses)
         totals[3, spectrum], totals[4, spectrum] = below, negatives
