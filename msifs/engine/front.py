@@ -43,6 +43,7 @@ class Engine:
         self.points, self.is_small = source.points, source.is_small
         self.measured, self.alignment = settings.measured, settings.alignment
         self.choice, self.axis, self.span = settings.choice, settings.choice.binning.axis, settings.span
+        self._noted = -1
         # Values.
         self.feed = Feed(source, router, self._corrections, self.axis)
         self.transitions = Transitions(source, self._stated.of_spectra)
@@ -98,6 +99,8 @@ class Engine:
 
     def update_notes(self) -> None:
         """With what a pass has shown so far."""
+        if self._noted == (known := self._router.survey.known):
+            return
         self._corrections.add_notes()
         self._stated.add_notes(self.measured.kind is Kind.PROFILE)
         if totals := self._router.totals.known:
@@ -108,6 +111,7 @@ class Engine:
                     f"points lie from m/z {totals.ends[0]:g} to {totals.ends[1]:g}, beyond the axis, which came from "
                     f"the file and a sample; --mz-range {np.floor(low) or low:g} {np.ceil(high):g} covers them"
                 )
+        self._noted = known
 
     def note_dropped(self, count: int) -> None:
         if count:

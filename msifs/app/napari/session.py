@@ -156,12 +156,12 @@ class Session:
         return comparison.differences(self._slabs(ions, normalize), first, second)
 
     def divisors(self, store: Store, normalize: str) -> np.ndarray | None:
-        """In place of 0 it has infinity, which gives zeros."""
+        """In place of what is not above 0 it has infinity, which gives zeros."""
         if normalize == "none":
             return None
 
         def make() -> np.ndarray:
-            return np.where((found := store.divisors(normalize)) == 0, np.inf, found)
+            return np.where((found := store.divisors(normalize)) > 0, found, np.inf)
 
         return self._kept.cached((store, normalize), make, lambda found: found.nbytes)
 

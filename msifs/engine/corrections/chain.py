@@ -100,16 +100,12 @@ class Corrections:
     def _note_reference(self, reference: Window) -> None:
         known, which = self._router.find(self._divisors) if self._source.is_small else self._divisors.known, "pixels"
         if known is None:
-            known, which = self._sampled_divisors, "sampled pixels"
+            known, which = self._own_divisors(self.alignment.corrected(self._source.sample())), "sampled pixels"
         if count := int((known <= 0).sum()):
             self._source.notes.warn(
                 f"{count:,} of {len(known):,} {which} have no signal at m/z {reference.mz:g} to normalize to, "
                 "so all their values are 0"
             )
-
-    @once
-    def _sampled_divisors(self) -> np.ndarray:
-        return self._own_divisors(self.alignment.corrected(self._source.sample()))
 
     def _own_divisors(self, block: Block) -> np.ndarray:
         assert block.span == EVERYTHING

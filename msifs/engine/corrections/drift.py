@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from msifs.base import cache
 from msifs.base.budget import once
 from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING, Scope
 from msifs.base.windows import Range

@@ -61,6 +61,11 @@ class Finding(Generic[T]):
     def known(self) -> T | None:
         return self._cached if self._found is None else self._found
 
+    @property
+    def was_found(self) -> bool:
+        """By this process."""
+        return self._found is not None
+
     def subscriber(self) -> Subscriber:
         """Knows it, after it has seen every block."""
         collector = self._collector()
@@ -89,6 +94,11 @@ class Survey:
 
     def include(self, finding: Finding[Any]) -> None:
         self._findings.append(finding)
+
+    @property
+    def known(self) -> int:
+        """How many of its findings were made so far."""
+        return sum(each.was_found for each in self._findings)
 
     @property
     def is_running(self) -> bool:
