@@ -80,7 +80,7 @@ class Options:
     adduct: Any = _option(None, "texts", "For targets that are formulas or neutral masses. May be repeated.", "[M+H]+")
     snap: bool = _option(False, bool, "Look for each target's ion, whatever window the list states.")
     peaks: int | str = _option(200, str, "The N strongest peaks in images/peaks (default: 200), or all.", "N|all")
-    snr: float = _option(2.0, float, "How many times the noise a peak must reach. Default: 2.", "RATIO")
+    snr: float | None = _option(None, float, "How many times the noise a peak must reach. Default: any.", "RATIO")
     min_frequency: float = _option(0.0, float, "The share of the pixels, 0 to 1, that must have a peak.", "SHARE")
     charge: int = _option(1, int, "The ions' charge, for collision cross sections. Default: 1.", "Z")
     ppm: float | None = _option(None, float, "Sum exactly this far to either side of an m/z. Default: its peak.", "PPM")

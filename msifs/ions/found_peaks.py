@@ -142,7 +142,7 @@ class Picking:
 
     def _chosen(self, peaks: Peaks) -> Peaks:
         options = self._engine.options
-        peaks = peaks.only(peaks.snr >= options.snr)
+        peaks = peaks.only(peaks.snr >= (options.snr or 0))
         return peaks.within_ppm(options.ppm) if options.ppm else peaks
 
     def _picked(self, evidence: Evidence) -> Peaks:
