@@ -1,6 +1,7 @@
 """What a sample of the spectra shows: profiles or centroids, and the shape of their peaks. It may gainsay the file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from msifs.engine.reading.source import Source
 from msifs.peaks import shape as shapes
 from msifs.peaks.curves import Trend
 from msifs.peaks.shape import PeakShape
-from msifs.peaks.spectrum_type import Kind, kind_of
+from msifs.peaks.spectrum_type import BETWEEN_ZEROS, ISOTOPES, SERIES, Kind, kind_of
 from msifs.readers.description import shared_values
 from msifs.readers.protocol import ZERO_CHANNEL, EventReader
 from msifs.spectra.sampling import Sampling
@@ -74,10 +75,15 @@ class Measured:
                 f"{words[not label]}s (--treat-as {words[label]} follows the file)"
             )
 
+    @property
+    def _is_stated(self) -> bool:
+        """The format leaves no doubt about the kind."""
+        return bool(self._description.digitizer) or self._description.format.startswith("timsTOF")
+
     @once
     def _seen(self) -> tuple[Kind, str]:
         source, label = self._source, self._description.profile
-        if self._description.digitizer or self._description.format.startswith("timsTOF"):  # the format leaves no doubt
+        if self._is_stated:
             return Kind.PROFILE if label else Kind.CENTROID, ""
 
         def build() -> cache.Arrays:
@@ -93,11 +99,15 @@ class Measured:
             ends = np.array([0.5, 1e5])
             return shapes.assumed(Trend(ends, _UNIT_MASS_DA / ends * 1e6))
         if self.kind is Kind.CENTROID and shared is not None:
-            nearest = np.diff(np.log(shared)).min(initial=np.inf) * 1e6
-            return shapes.assumed(Trend.level(min(self.table_ppm, max(nearest / 2.1, 1e-3))))
+            lit = np.unique(batch.mz[batch.intensity != 0])
+            is_padded = 0 < 3 * len(lit) <= len(shared) and self._seen[1] == BETWEEN_ZEROS
+            return shapes.assumed(shapes.kept_apart(lit if is_padded else shared, self.table_ppm))
         if len(batch.mz) > 1 and (sampling := self._profile_sampling(batch.mz.min(), batch.mz.max())):
             return shapes.of_profiles(batch, sampling, self.table_ppm)
-        return shapes.of_centroids(batch, self.table_ppm)
+        found = shapes.of_centroids(batch, self.table_ppm)
+        if self._is_stated or not self.sampling.on_lattice or self._seen[1] in (ISOTOPES, SERIES):
+            return found
+        return replace(found, lattice=shapes.steps_of(batch, self.sampling))
 
     def _profile_sampling(self, low: float, high: float) -> Sampling | None:
         """Detector events are binned as centroids, but summed over mobility they trace each peak's profile."""

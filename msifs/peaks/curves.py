@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msifs.base.kernel import kernel
+from msifs.base.ragged import ranges
 
 _FALSE_SHARE = 0.002  # of the peaks that are reported
 
@@ -136,10 +137,10 @@ def saddles(curve: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
 
 
 def away_from(places: np.ndarray, length: int, reach: np.ndarray | int) -> np.ndarray:
-    starts, stops = (
-        np.bincount(each.clip(0, length), minlength=length + 1) for each in (places - reach, places + reach + 1)
-    )
-    return np.cumsum(starts - stops)[:-1] == 0
+    starts, stops = ((places + each).clip(0, length) for each in (-reach, reach + 1))
+    away = np.ones(length, bool)
+    away[ranges(starts, stops - starts)] = False
+    return away
 
 
 def levelled_ends(curve: np.ndarray, ragged: int) -> np.ndarray:

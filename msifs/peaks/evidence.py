@@ -31,7 +31,11 @@ class Grid:
         """A cell is a centroid's sigma wide, or half that of a profile."""
         margin = np.minimum(_MARGIN * shape.spread(np.array([low, high])) * 1e-6, 0.5)
         knots = np.geomspace(low * (1 - margin[0]), high * (1 + margin[1]), _KNOTS)
-        widths = shape.spread(knots[1:]) * knots[1:] * 1e-6 / (PROFILE_CELLS_PER_SIGMA if shape.step else 1)
+        if shape.is_narrowed:
+            knots = np.union1d(knots, shape.sigma.mz.clip(knots[0], knots[-1]))
+        spread = shape.spread(knots)
+        spread = np.minimum(spread[1:], spread[:-1]) if shape.is_narrowed else spread[1:]
+        widths = spread * knots[1:] * 1e-6 / (PROFILE_CELLS_PER_SIGMA if shape.step else 1)
         places = np.append(0, np.cumsum(np.diff(knots) / widths))
         return cls(knots, places * np.clip(np.ceil(places[-1]), 1, _MOST_CELLS) / places[-1])
 
@@ -58,7 +62,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Evidence:
-    cells: np.ndarray  # those that have a centroid, or a strong apex of a profile
+    cells: np.ndarray  # those that have a centroid, or an apex of a profile: a strong one, unless they are sparse
     table: np.ndarray  # [such a cell, column]
     profile: np.ndarray  # the sum of all profiles, in every cell; empty for centroids
     spectra: np.ndarray  # their number
@@ -83,7 +87,7 @@ class EvidencePool:
         self._strong = shape.strong(grid.knots) * (_STRONGER_APEX if shape.step else 1)
 
     def prepare(self, batch: Batch) -> tuple[Any, ...]:
-        centroids = self._shape.centroids(batch, only_strong=True)
+        centroids = self._shape.centroids(batch, only_strong=not self._shape.is_sparse)
         places, strong = np.empty(len(centroids.mz)), np.empty(len(centroids.mz), bool)
         grid = self._grid.knots, self._grid.places, self._strong
         _locate(centroids.mz, centroids.intensity, *grid, *self._lookup, places, strong)

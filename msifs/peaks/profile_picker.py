@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msifs.peaks import centroid_picker, curves
-from msifs.peaks.centroid_picker import FEW_SPECTRA, SADDLE_REACH, Peaks
+from msifs.peaks.centroid_picker import FEW_SPECTRA, SADDLE_REACH, WEAK_SNR, Peaks
 from msifs.peaks.evidence import COUNT, MOMENT, PROFILE_CELLS_PER_SIGMA, STRONG, SUM, Evidence, Grid
+from msifs.peaks.scatter import within
 from msifs.peaks.shape import PeakShape
 
 _CELLS = PROFILE_CELLS_PER_SIGMA
@@ -50,14 +51,17 @@ def in_profiles(evidence: Evidence, grid: Grid, shape: PeakShape) -> Peaks:
     if spectra >= FEW_SPECTRA:
         rare = _among_apexes(evidence, curve, grid, shape, found)
         # The tail of a strong peak lifts the noise on it, which then makes weak apexes.
-        found = found.joined(rare.only(found.distances(rare.centre) > _CELLS * np.where(rare.snr > 5, 4, 8)))
+        found = found.joined(
+            rare.only(found.distances(rare.centre) > _CELLS * np.where((rare.snr > 5) | shape.is_sparse, 4, 8))
+        )
 
     mz = grid.mz(found.centre)
     first, last = curves.valleys(curves.filtered(curve, curves.bell(_CELLS / 2)), found.centre.astype(int))
     reach = mz * (shape.window(mz) + shape.still_window(mz) * (found.widening - 1)) * 1e-6
     low, high = np.maximum(grid.place(mz - reach), first), np.minimum(grid.place(mz + reach), last)
     floor = (found.level * (high - low) + 3 * found.noise * np.sqrt(spectra * (high - low))) / spectra
-    return centroid_picker.bounded(grid, mz, low, high, first, last, found.snr, found.area, np.maximum(floor, 0))
+    peaks = centroid_picker.bounded(grid, mz, low, high, first, last, found.snr, found.area, np.maximum(floor, 0))
+    return centroid_picker.across_drift(peaks, shape)
 
 
 def _in_sum(curve: np.ndarray, widening: int) -> _Found:
@@ -115,7 +119,8 @@ def _with_wider(found: _Found, wider: _Found) -> _Found:
 def _among_apexes(evidence: Evidence, curve: np.ndarray, grid: Grid, shape: PeakShape, found: _Found) -> _Found:
     """An ion in a few pixels is lost in the sum of all, but not among each one's strong apexes."""
     counts, strong, sums, moments = (evidence.column(each, grid) for each in (COUNT, STRONG, SUM, MOMENT))
-    places = np.union1d(_sharply_crowded(counts), _sharply_crowded(strong))
+    tall = _sharply_crowded(strong)
+    places = np.union1d(_sharply_crowded(counts), tall)
     places = places[curves.apart(places, counts[places], 1.5 * _CELLS)]
     near = (places[:, None] + np.arange(-_CELLS, _CELLS + 1)).clip(0, len(grid) - 1)
     total = sums[near].sum(axis=1, dtype=float)
@@ -128,7 +133,11 @@ def _among_apexes(evidence: Evidence, curve: np.ndarray, grid: Grid, shape: Peak
     noise = np.maximum(shape.noise(grid.mz(centres)), of_cell * np.sqrt(_CELLS / evidence.spectra))
     with np.errstate(over="ignore"):
         snr = total / counts[near].sum(axis=1) / noise
-    return _Found(centres, np.ones(len(places), int), snr, total, level, spread)
+    rare = _Found(centres, np.ones(len(places), int), snr, total, level, spread)
+    doubtful = (snr < WEAK_SNR) | (shape.is_sparse & (within(tall, places, 3 * _CELLS) == 0))
+    if shape.step and doubtful.any():
+        rare = rare.only(centroid_picker.off_the_lattice(counts, places, doubtful, grid, shape.step, _CELLS))
+    return rare
 
 
 def _sharply_crowded(counts: np.ndarray) -> np.ndarray:
