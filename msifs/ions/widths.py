@@ -63,6 +63,7 @@ class Widths:
             reason += f", with {shape.drift_range:.1f} ppm of drift" if shape.drift_range else ""
         else:
             reason = f"usual for {description.instrument}, as the peaks' {what} could not be measured"
+            reason = f"narrowed where peaks lie close, and else {reason}" if shape.is_narrowed else reason
         knots = np.geomspace(edges[0], edges[-1], 5).tolist()
         return {
             "mz": knots,
