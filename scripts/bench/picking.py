@@ -28,7 +28,7 @@ def picker(settings):
             with msifs.open(source) as dataset:
                 score = tissues.score(dataset, truth)
             report.share(variant, "species above S/N 5 found", score["found"], LEAST, 0.98)
-            report.share(variant, "peaks that are false", score["false"], MOST, 0.02)
+            report.share(variant, "peaks that are false", score["false"], MOST, 0.01)
             report.share(variant, "sums within 2% of the truth", score["within"], LEAST, 1)
             report.share(variant, "the same, allowing an ideal window's noise", score["within_noise"], LEAST, 1)
         for name, agreement in (("timstof/imzy_tsf.d", against_lines), ("flex/flex_wm", against_peak_lists)):

@@ -14,20 +14,6 @@ from tests.writers.ions import HEIGHTS, PLACES, SPECIES
 SCALES = pytest.mark.parametrize("scale", [1, 2**-16, 2**14])
 
 
-@pytest.fixture
-def opened(tmp_path):
-    datasets = []
-
-    def open_(spectra, label=imzml.CENTROID, shared=False, **options):
-        path = imzml.write(tmp_path / f"{len(datasets)}.imzML", spectra, content=label, shared=shared)
-        datasets.append(msifs.open(path, **options))
-        return datasets[-1]
-
-    yield open_
-    for each in datasets:
-        each.close()
-
-
 def assert_table(ds, species, heights, ppm=1.0, rtol=0.0, atol=0.0):
     table = ds.to_anndata()
     assert_allclose(table.var["mz"], species, rtol=ppm * 1e-6)

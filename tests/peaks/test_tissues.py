@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msifs
-from scripts.bench import tissues
+from scripts.bench import picking, tissues
 
 
 @pytest.mark.parametrize("variant", ["tof", "orbitrap"])
@@ -12,7 +12,7 @@ def test_a_tissue_gives_its_species(tmp_path, variant):
     source, truth = tissues.write(variant, tmp_path, side=36, seed=11)
     with msifs.open(source) as ds:
         score = tissues.score(ds, truth)
-    assert score["found"] >= 0.98 and score["false"] <= 0.02 and score["within_noise"] >= 0.98, score
+    assert score["found"] >= 0.98 and score["false"] <= 0.01 and score["within_noise"] >= 0.98, score
 
 
 def test_neighbouring_proteins_are_two_peaks(data):
@@ -34,6 +34,10 @@ def test_profile_peaks_agree_with_the_line_spectra_of_the_instrument(data):
     for table in (peaks, picked):
         inside = (table["mz_low"].to_numpy() <= strongest) & (strongest <= table["mz_high"].to_numpy())
         assert inside.any(axis=1).mean() > 0.95
+    pixel = np.repeat(np.arange(len(lines)), [len(mz) for mz, _ in lines])
+    recurring = picking._recurring(np.concatenate([mz for mz, _ in lines]), pixel, 0.05 * len(lines))
+    assert picking._inside(recurring, peaks).any(axis=1).mean() > 0.9
+    assert ((peaks["mz_high"] - peaks["mz_low"]) / peaks["mz"]).median() < 80e-6
 
 
 def test_weak_peaks_on_an_empty_baseline_have_a_modest_snr(data):
