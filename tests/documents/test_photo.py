@@ -146,7 +146,7 @@ def test_without_fallocate(tmp_path, monkeypatch):
 
 MEASURE = """
 import pathlib, re, sys
-from msifs.readers import photo, photo_strips
+from msifs.documents import photo, photo_strips
 
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
