@@ -15,6 +15,16 @@ settings.register_profile(
 )
 settings.load_profile("msifs")
 ROOT = Path(__file__).parents[1]
+PACKAGE = Path(msifs.__file__).parent
+
+
+def python_path(folder):
+    """PYTHONPATH with one more folder. Without the others, a subprocess might import another copy of msifs."""
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+
+
+if PACKAGE.parent == ROOT:  # subprocesses must test this checkout too, whichever is installed
+    os.environ["PYTHONPATH"] = python_path(ROOT)
 
 
 def run(*arguments, code=0, **settings):

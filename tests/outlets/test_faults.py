@@ -16,7 +16,7 @@ import msifs
 from msifs.base import activity
 from msifs.outlets.fuse import mounts
 from tests import oracles
-from tests.conftest import run
+from tests.conftest import python_path, run
 from tests.writers import imzml, samples
 
 CHUNK = "images/ions/s0/c/0/0/0"
@@ -123,11 +123,17 @@ source.BLOCK_POINTS, segments._SEGMENT_BLOCKS = 1, 1
 )
 
 
+def patch_every_process(tmp_path, code):
+    """Python goes on after an error in `sitecustomize`, and the test would wait for a stall that never comes."""
+    (file := tmp_path / "site/sitecustomize.py").write_text(code.format(flag=str(tmp_path / "stall")))
+    subprocess.run([sys.executable, "-P", file], check=True)
+
+
 @pytest.fixture
 def stall(tmp_path, monkeypatch):
     (tmp_path / "site").mkdir()
-    (tmp_path / "site/sitecustomize.py").write_text(STALLED.format(flag=str(tmp_path / "stall")))
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    patch_every_process(tmp_path, STALLED)
+    monkeypatch.setenv("PYTHONPATH", python_path(tmp_path / "site"))
     return tmp_path / "stall"
 
 
@@ -182,7 +188,7 @@ def test_a_harmless_signal_does_not_fail_a_read(tmp_path, mount, stall, libfuse)
 
 def test_an_index_resumes_after_a_kill(tmp_path, mount, stall, cache):
     path, truth = samples.tsf(tmp_path)
-    (tmp_path / "site/sitecustomize.py").write_text(STALLED_LATE.format(flag=str(stall)))
+    patch_every_process(tmp_path, STALLED_LATE)
     options = "--index", "always", "--bins", 9, "--table", "none", "--mz-range", 250, 1200
     stall.touch()
     point = mount(path, *options)

@@ -108,14 +108,14 @@ def test_several_datasets_are_never_narrowed_to_one(tmp_path):
 
 
 def test_another_package_can_add_a_reader(tmp_path, monkeypatch, mount):
-    from tests.conftest import ROOT
+    from tests.conftest import ROOT, python_path
 
     code = (ROOT / "docs/architecture.md").read_text().split("```python\n")[1].split("```")[0]
     (tmp_path / "my_reader.py").write_text(code)
     (tmp_path / "my_reader-1.dist-info").mkdir()
     (tmp_path / "my_reader-1.dist-info/METADATA").write_text("Name: my_reader\nVersion: 1\n")
     (tmp_path / "my_reader-1.dist-info/entry_points.txt").write_text("[msifs.readers]\ncube = my_reader:FORMAT\n")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", python_path(tmp_path))
     cube = np.random.default_rng(0).integers(9, size=(2, 3, 4))
     np.savez(tmp_path / "a.cube.npz", mz=[1.0, 2, 3, 4], cube=cube)
     np.testing.assert_array_equal(oracles.array(mount(tmp_path / "a.cube.npz"), "arrays/spectra")[:], cube)
