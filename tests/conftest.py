@@ -1,3 +1,4 @@
+import compileall
 import os
 import subprocess
 import sys
@@ -25,6 +26,17 @@ def python_path(folder):
 
 if PACKAGE.parent == ROOT:  # subprocesses must test this checkout too, whichever is installed
     os.environ["PYTHONPATH"] = python_path(ROOT)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, at the other worker's cost
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(PACKAGE, quiet=2)  # with PYTHONDONTWRITEBYTECODE, each subprocess would do it anew
+
+
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker ends alone."""
+    items.sort(key=lambda item: item.path.name not in ("test_harness.py", "test_docs.py"))
 
 
 def run(*arguments, code=0, **settings):
