@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 import msifs
 from msifs.outlets.fuse import library, mounts
+from tests import forks
 
 settings.register_profile(
     "msifs", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -30,6 +31,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, at 
 
 
 def pytest_configure(config):
+    forks.usual.update(os.environ)
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(PACKAGE, quiet=2)  # with PYTHONDONTWRITEBYTECODE, each subprocess would do it anew
 
@@ -41,11 +43,20 @@ def pytest_collection_modifyitems(items):
 
 def run(*arguments, code=0, **settings):
     """The real command. Returns what it printed: the error stream where it should fail."""
-    command = [sys.executable, "-m", "msifs", *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, **settings)
+    arguments = list(map(str, arguments))
+    if forks.can_serve(settings):
+        result = forks.run(arguments, **settings)
+    else:
+        result = subprocess.run([sys.executable, "-m", "msifs", *arguments], capture_output=True, text=True, **settings)
     assert result.returncode == code, result.stdout + result.stderr
     assert "Traceback" not in result.stderr
     return result.stderr if code else result.stdout
+
+
+@pytest.fixture
+def fresh(monkeypatch):
+    """Each command and server is a new interpreter, with its own imports and hash seed, and not a fork."""
+    monkeypatch.setattr(forks, "enabled", False)
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import anndata
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 import spatialdata
 import tifffile
@@ -16,6 +17,7 @@ HEIGHTS = np.random.default_rng(0).integers(100, 9000, (len(ions.PLACES), 3)).as
 CUBE = HEIGHTS.T.reshape(3, ions.HEIGHT, ions.WIDTH)
 
 
+@pytest.mark.usefixtures("fresh")
 def test_a_mount_a_copy_and_every_export(tmp_path, mount):
     path = imzml.write(tmp_path / "data/a.imzML", ions.centroids(ions.SPECIES[:3], HEIGHTS))
     dataset = msifs.open(path, bins=50)

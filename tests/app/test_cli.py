@@ -12,7 +12,9 @@ import msifs
 from msifs.base.options import Options, flag
 from msifs.outlets.fuse import library, mounts
 from tests.conftest import run
-from tests.writers import imzml, samples
+from tests.writers import imzml, ions, samples
+
+pytestmark = pytest.mark.usefixtures("fresh")
 
 
 def test_help_imports_nothing_heavy():
@@ -81,6 +83,13 @@ def test_info_leads_with_what_matters(tmp_path):
     short, whole = run("info", path), run("info", path, "--verbose")
     assert [line.split()[0] for line in short.splitlines()[1:6]] == ["data", "pixels", "m/z", "ion", "warning"]
     assert "DigitizerNumSamples" in whole and "DigitizerNumSamples" not in short and "law" not in short
+
+
+def test_the_peaks_command(tmp_path):
+    path = imzml.write(tmp_path / "data/a.imzML", ions.centroids())
+    run("peaks", path, tmp_path / "command.csv")
+    assert msifs.open(path).save_peaks(tmp_path / "python.csv")
+    assert (tmp_path / "command.csv").read_text() == (tmp_path / "python.csv").read_text()
 
 
 def test_each_command_has_an_example_that_it_accepts_and_grouped_options():

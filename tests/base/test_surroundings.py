@@ -99,6 +99,7 @@ def test_a_rewrite_that_keeps_size_and_time_is_noticed(indexed):
     assert msifs.open(path, index="always").ion_image(1000, da=999).sum() == total.sum() + 1000
 
 
+@pytest.mark.usefixtures("fresh")
 def test_names_that_are_not_utf_8(tmp_path, mount, libfuse):
     name = os.fsdecode(b"gr\xf6\xdfe")
     path, truth = samples.tsf(tmp_path / "a")

@@ -139,6 +139,7 @@ def test_columns_of_events(tmp_path, opened, monkeypatch):
         dataset.points(columns=["tof"])
 
 
+@pytest.mark.usefixtures("fresh")
 def test_the_points_command_takes_columns(tmp_path):
     run("points", samples.tdf(tmp_path)[0], tmp_path / "out.csv", "--frames", 1, 1, "--columns", "scan,intensity")
     scan, _, counts = samples.events(0)

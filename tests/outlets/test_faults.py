@@ -76,6 +76,7 @@ def test_a_corrupt_block_fails_only_the_reads_that_need_it(tmp_path, mount):
 
 
 @pytest.mark.parametrize("cure", ["unmount", "mount"])
+@pytest.mark.usefixtures("fresh")
 def test_a_killed_server_shows_and_is_cleared(tmp_path, mount, cure):
     path, _ = samples.processed(tmp_path)
     point = mount(path)

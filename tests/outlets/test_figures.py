@@ -110,6 +110,7 @@ def test_an_lc_run_is_a_chromatogram(tmp_path):
     np.testing.assert_allclose(line.get_data(), [[0.1, 0.2, 0.3], [samples.events(n)[2].sum() for n in range(3)]])
 
 
+@pytest.mark.usefixtures("fresh")
 def test_the_command_keeps_a_targets_name_as_text(source, tmp_path):
     (tmp_path / "t.csv").write_text(f"mz,name,Da\n{ions.SPECIES[0]},{HOSTILE},0.02\n")
     run("plot", source, HOSTILE, ions.SPECIES[1], tmp_path / "a.svg", "--targets", tmp_path / "t.csv")

@@ -57,6 +57,7 @@ def test_every_format_keeps_its_points(tmp_path, out, monkeypatch, writer, state
         assert all_terms[term.get("accession")][0] == term.get("name")
 
 
+@pytest.mark.usefixtures("fresh")
 def test_a_mount_has_the_bytes_of_an_export_every_time(tmp_path, out, mount, libfuse):
     path, truth = samples.tdf(tmp_path)
     run("export", path, out)

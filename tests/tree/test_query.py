@@ -44,6 +44,7 @@ def test_windows_and_pixels_are_files(tmp_path, mount):
     assert refusal.value.errno == errno.ENAMETOOLONG
 
 
+@pytest.mark.usefixtures("fresh")
 def test_the_picture_clips_hot_spots_and_equals_the_commands(tissue, tmp_path, mount):
     point, dataset = mount(tissue), msifs.open(tissue)
     run("image", tissue, 885.5499, tmp_path / "a.png", "--ppm", 10)
