@@ -59,7 +59,8 @@ def test_the_widget(mount, viewer, tissue, tmp_path, kind):
         assert viewer.layers[-1].contrast_limits[1] == pytest.approx(limit, rel=0.01)
 
     canvas = viewer.window._qt_viewer.canvas.native
-    x, y = (np.array([45.5, 28.5]) * 50 - viewer.camera.center[:0:-1]) * viewer.camera.zoom
+    camera = viewer.scene.camera
+    x, y = (np.array([45.5, 28.5]) * 50 - camera.center[:0:-1]) * camera.zoom
     click(canvas, canvas.width() / 2 + x, canvas.height() / 2 + y)
     idle(browser)
     (mz, intensity, *_), (true_mz, true_intensity) = browser.pixel_plot.traces[0], dataset.spectrum(45, 28)
