@@ -3,21 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-import shapely
 
 import msifs
 from tests.app.window import browse, enter, idle, images, label, press, shown
 from tests.writers import imzml, ions, timstof
+from tests.writers.patterns import HEIGHTS, MASSES, NAMES, X, Y, truth
 
 pytestmark = pytest.mark.xdist_group("napari")
-X, Y = np.transpose(ions.PLACES)
-NOISE = np.random.default_rng(0).integers(100, 200, (len(X), 4))
-HEIGHTS = (NOISE + np.column_stack([500 * X, 900 * Y, 3000 * (X > 5), 0 * X])).astype(float)
-MASSES, NAMES = ions.SPECIES[:4], ["rising", "Falling", "step", "flat"]
-
-
-def truth(column, heights=HEIGHTS):
-    return heights[:, column].reshape(ions.HEIGHT, ions.WIDTH)
 
 
 @pytest.fixture
@@ -146,14 +138,3 @@ def test_a_study_has_one_colour_scale(viewer, mount, source):
     browser.regions.layer.add_rectangles([layer.extent.world + [[-5], [5]] for layer in (first, second)])
     idle(browser)
     np.testing.assert_allclose(browser.regions.table.columns["log2 A/B"], -np.log2(3))
-
-
-def test_scripts_get_the_same_rankings(source):
-    dataset, inside = msifs.open(source), (X < 5) & (Y < 4)
-    alike = dataset.ions_like(MASSES[0], 20).sort_index()
-    np.testing.assert_allclose(alike["correlation"], np.corrcoef(HEIGHTS.T)[0])
-    found = dataset.compare(shapely.box(0, 0, 100, 120), ~truth(0, inside[:, None]))
-    a, b = HEIGHTS[inside][:, None], HEIGHTS[~inside][None]
-    np.testing.assert_allclose(found.sort_index()["auc"], ((a > b) + (a == b) / 2).mean(axis=(0, 1)))
-    np.testing.assert_allclose(2 ** found.sort_index()["log2_fold_change"], a.mean(axis=0)[0] / b.mean(axis=1)[0])
-    assert found.index[-1] == 3

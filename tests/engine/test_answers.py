@@ -8,7 +8,6 @@ import tifffile
 
 import msifs
 from tests import oracles
-from tests.conftest import run
 from tests.engine.helpers import indexed
 from tests.writers import imzml, samples, timstof
 
@@ -137,10 +136,3 @@ def test_columns_of_events(tmp_path, opened, monkeypatch):
         )
     with pytest.raises(msifs.OptionError, match="tof_index"):
         dataset.points(columns=["tof"])
-
-
-@pytest.mark.usefixtures("fresh")
-def test_the_points_command_takes_columns(tmp_path):
-    run("points", samples.tdf(tmp_path)[0], tmp_path / "out.csv", "--frames", 1, 1, "--columns", "scan,intensity")
-    scan, _, counts = samples.events(0)
-    assert pd.read_csv(tmp_path / "out.csv").to_dict("list") == {"scan": list(scan), "intensity": list(counts)}

@@ -12,7 +12,6 @@ import numpy as np
 import psutil
 import pytest
 
-import msifs
 from msifs.base import activity
 from msifs.outlets.fuse import mounts
 from tests import oracles
@@ -53,17 +52,6 @@ def test_a_source_that_changes_gives_eio(tmp_path, mount, writer, cause):
         point, "arrays/spectra/c/1/0/0" if writer is samples.rapiflex else "arrays/spectra/c/1/1/0", cause
     )
     run("unmount", point)
-
-
-def test_a_mapped_file_that_is_cut_gives_an_error_and_no_sigbus(tmp_path):
-    from msifs.base.positional import PositionalFile
-
-    (tmp_path / "file").write_bytes(bytes(10**6))
-    file, offsets = PositionalFile(tmp_path / "file", 10**9), np.arange(0, 10**6, 10**4)
-    file.gather(offsets, np.full(100, 8))
-    os.truncate(file.path, 5000)
-    with pytest.raises(msifs.SourceError, match="cut short"):
-        file.gather(offsets, np.full(100, 8))
 
 
 def test_a_corrupt_block_fails_only_the_reads_that_need_it(tmp_path, mount):

@@ -6,7 +6,6 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import msifs
@@ -15,7 +14,7 @@ from msifs.readers.bruker.database import Database
 from msifs.readers.bruker.tims_calibration import Calibration
 from tests import oracles
 from tests.conftest import run
-from tests.writers import samples, timstof
+from tests.writers import cycles, samples, timstof
 
 TDF = ["msbackend_dda", "mzdata_diapasef", "mzmine_spot", "mzmine_spot_acrylic", "pwiz_hela"]
 
@@ -173,40 +172,7 @@ def test_mobility_restricts_every_view(tmp_path):
 
 @pytest.fixture
 def pasef(tmp_path):
-    """Four cycles of an MS1 frame and a frame with two windows, and all their events."""
-    rows = []
-    with timstof.Run(tmp_path / "lc.d", "tdf") as written:
-        for frame in range(1, 9):
-            windows = [] if frame % 2 else [(0, 30, 400.0, 2.0), (30, 60, 600.0 + frame, 2.0)]
-            written.add_tdf(None, None, *samples.events(frame), windows=windows)
-            for scan, index, value in zip(*samples.events(frame), strict=True):
-                centre = windows[int(scan >= 30)][2] if windows else np.nan
-                mobility, mz = timstof.scan_to_mobility(scan), timstof.index_to_mz(index)
-                rows.append((frame, scan, index, frame * 0.1, mobility, centre - 1, centre + 1, mz, float(value)))
-    columns = ["frame", "scan", "tof_index", "time", "mobility", "isolation_low", "isolation_high", "mz", "intensity"]
-    return written.folder, pd.DataFrame(rows, columns=columns)
-
-
-@pytest.mark.parametrize(
-    ("selection", "query", "frames"),
-    [
-        ({}, "frame % 2 == 1", 4),
-        ({"frames": [2, 3]}, "frame in (2, 3)", 2),
-        ({"pixels": [(1, 0)], "mz": (400, 800)}, "frame == 3 and 400 <= mz <= 800", 1),
-        ({"isolation": (603.5, 604)}, "isolation_low == 603", 1),
-        (
-            {"frames": range(1, 3), "mobility": (0.8, 1.2), "intensity": (100, 300)},
-            "frame < 3 and 0.8 <= mobility <= 1.2 and 100 <= intensity <= 300",
-            2,
-        ),
-        ({"frames": []}, "frame < 0", 0),
-    ],
-)
-def test_points_decode_only_the_frames_they_need(pasef, selection, query, frames):
-    dataset = msifs.open(pasef[0])
-    before = dataset._engine._source.decoded
-    pd.testing.assert_frame_equal(dataset.points(**selection), pasef[1].query(query).reset_index(drop=True), rtol=1e-11)
-    assert dataset._engine._source.decoded - before == frames
+    return cycles.write(tmp_path)
 
 
 def test_msms_is_selected_and_never_added(pasef):
@@ -218,13 +184,6 @@ def test_msms_is_selected_and_never_added(pasef):
     ):
         expected = events.query(query).groupby("frame").intensity.sum()
         np.testing.assert_array_equal(msifs.open(folder, **options).ion_image(700, da=700), [expected])
-
-
-@pytest.mark.parametrize("kind", ["csv", "parquet"])
-def test_the_points_command(pasef, tmp_path, kind):
-    run("points", pasef[0], tmp_path / f"out.{kind}", "--frames", 1, 2, "--mz", 300, 900)
-    expected = pasef[1].query("frame < 3 and 300 <= mz <= 900").reset_index(drop=True)
-    pd.testing.assert_frame_equal(getattr(pd, f"read_{kind}")(tmp_path / f"out.{kind}"), expected, check_dtype=False)
 
 
 @pytest.mark.parametrize(
