@@ -12,7 +12,7 @@ from tests.writers import samples
 WAITING = """
 import threading, msifs
 from msifs.base import progress
-from msifs.engine import source
+from msifs.engine.reading import source
 source.BLOCK_POINTS = 1
 drawn, describe, read = threading.Semaphore(0), progress.describe, source.Source.read
 progress.describe = lambda *arguments: drawn.release() or describe(*arguments)
