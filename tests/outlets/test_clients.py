@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import anndata
 import numpy as np
@@ -205,6 +206,6 @@ def test_a_dataset_mounts_itself(tmp_path, fuse):
     path, truth = samples.processed(tmp_path)
     with msifs.open(path, bins=7, pixel_size=3) as dataset, dataset.mount(tmp_path / "new/point") as point:
         np.testing.assert_array_equal(oracles.array(point, "images/ions/s0")[:].sum(0), oracles.window(truth, 0, 1e4))
-        maps = open(f"/proc/{mounts.status(point)['pid']}/maps").read()  # noqa: SIM115
+        maps = Path(f"/proc/{mounts.status(point)['pid']}/maps").read_text()
         assert "numpy" in maps and "pandas" not in maps  # so neither is spatialdata there
     assert point not in mounts.points()

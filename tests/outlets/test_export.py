@@ -95,8 +95,13 @@ def pasef(tmp_path):
     return written.folder
 
 
+def read_mgf(path):
+    with mgf.MGF(str(path)) as spectra:
+        return list(spectra)
+
+
 def test_mgf_has_a_spectrum_for_each_pasef_precursor(pasef, out):
-    first, second = mgf.MGF(str(msifs.open(pasef).export(out / "a.mgf")))
+    first, second = read_mgf(msifs.open(pasef).export(out / "a.mgf"))
     for found, seeds, (start, stop, *_) in (first, (1, 2), FIRST), (second, (1,), SECOND):
         scan, index, counts = np.hstack([samples.events(seed) for seed in seeds])
         mz, intensity = samples.summed(index[(scan >= start) & (scan < stop)], counts[(scan >= start) & (scan < stop)])
@@ -106,7 +111,7 @@ def test_mgf_has_a_spectrum_for_each_pasef_precursor(pasef, out):
     assert (stated["pepmass"][0], stated["charge"], stated["rtinseconds"]) == (599.6, [2], 0.1)
     assert float(stated["ion_mobility"]) == pytest.approx(timstof.scan_to_mobility(11.5))
     assert second["params"]["pepmass"][0] == 800.2 and "charge" not in second["params"]
-    (only,) = mgf.MGF(str(msifs.open(pasef, precursor=800).export(out / "b.mgf")))
+    (only,) = read_mgf(msifs.open(pasef, precursor=800).export(out / "b.mgf"))
     np.testing.assert_array_equal(only["intensity array"], second["intensity array"])
 
 
@@ -116,7 +121,7 @@ def test_mgf_from_imzml(tmp_path, out):
     terms += imzml.cv("MS:1000041", "charge state", 1) + "</selectedIon></selectedIonList></precursor></precursorList>"
     listed = [imzml.Spectrum(1, 1, [885.55], [9]), imzml.Spectrum(2, 1, [885.55], [9])]
     listed.append(imzml.Spectrum(2, 1, [241.01, 303.23], [5, 6], terms=terms))
-    (found,) = mgf.MGF(str(msifs.open(imzml.write(tmp_path / "a.imzML", listed)).export(out / "a.mgf")))
+    (found,) = read_mgf(msifs.open(imzml.write(tmp_path / "a.imzML", listed)).export(out / "a.mgf"))
     assert found["m/z array"].tolist() == [241.01, 303.23] and found["intensity array"].tolist() == [5, 6]
     assert (found["params"]["pepmass"][0], found["params"]["charge"]) == (885.55, [-1])
     assert found["params"]["title"].endswith("x 1 y 0")
@@ -129,7 +134,7 @@ def test_mgf_of_real_runs(data, out, name):
         query = "SELECT Precursor, Frame, ScanNumBegin, ScanNumEnd, coalesce(MonoisotopicMz, LargestPeakMz) AS mz"
         windows = pd.read_sql(f"{query} FROM PasefFrameMsMsInfo JOIN Precursors ON Id = Precursor", db)
     dataset = msifs.open(source, skip_damaged=True)
-    found = {int(each["params"]["title"].split()[2]): each for each in mgf.MGF(str(dataset.export(out / "a.mgf")))}
+    found = {int(each["params"]["title"].split()[2]): each for each in read_mgf(dataset.export(out / "a.mgf"))}
     assert found.keys() == set(windows["Precursor"])
     for number, own in windows.groupby("Precursor"):
         events = [dataset.points(frames=row[2]).query(f"{row[3]} <= scan < {row[4]}") for row in own.itertuples()]
