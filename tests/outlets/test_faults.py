@@ -217,6 +217,7 @@ def test_an_interrupted_copy_leaves_the_old_store(tmp_path, stall, number):
 def test_a_mount_in_use_says_so(tmp_path, mount):
     point = mount(samples.processed(tmp_path)[0])
     server = psutil.Process(mounts.status(point)["pid"])
+    (point / "zarr.json").read_bytes()  # the first close asks the server, which will be gone at the next
     with (point / "zarr.json").open():
         assert "is busy" in run("unmount", point, code=1)
         run("unmount", point, "--force")
