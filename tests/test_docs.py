@@ -33,9 +33,7 @@ def after_the_demo(mount, tissue, monkeypatch):
 def test_the_readme(after_the_demo):
     planted.write_study(Path("msifs-demo/study"))
     subprocess.run(["bash", "-ec", examples("README.md", "sh")[1]], check=True)
-    assert (
-        Path("885.5499+-10ppm.png").read_bytes().startswith(b"\x89PNG") and Path("copy.zarr/tables/spectra/X").is_dir()
-    )
+    assert Path("885.5499.png").read_bytes().startswith(b"\x89PNG") and Path("copy.zarr/tables/spectra/X").is_dir()
 
 
 def test_the_python_page_finds_the_tissues_structures(after_the_demo):

@@ -152,7 +152,11 @@ class _Reader:
         name = " ".join(row.get("name", "").split())
         if name.lower() in ("total", "sum"):
             raise ValueError("it looks like a total, not a target")
-        polarity = list_headers.polarity(row.get("polarity", ""))
+        # A charge without a sign is used for anions too.
+        signs = [
+            sign for sign in "+-" if sign in row.get("charge", "") and re.fullmatch(r"[+-]?\d[+-]?", row["charge"])
+        ]
+        polarity = list_headers.polarity(row.get("polarity") or "".join(signs[:1]))
         if polarity is None:
             raise ValueError(f"{row['polarity']!r} is no polarity; write 'positive' or 'negative', or leave it empty")
         molecule, own, fault = self._chemistry(row)

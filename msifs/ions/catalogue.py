@@ -15,16 +15,17 @@ from msifs.base.options import Options
 from msifs.base.ragged import from_slabs
 from msifs.base.scope import BINS, CHOICE_OF_IONS
 from msifs.base.windows import Range, Window
-from msifs.documents.target_lists import read_targets
+from msifs.documents.target_lists import Target, read_targets
 from msifs.engine import Engine, window_bounds
 from msifs.ions import asking
 from msifs.ions.abundance import statistics
 from msifs.ions.finder import Finder
 from msifs.ions.found_peaks import Peak, Picking
 from msifs.ions.ion import IonWindow
-from msifs.ions.list_notes import in_brief, note_doubts, note_idle_options
+from msifs.ions.list_notes import in_brief, note_doubts, note_idle_options, note_offset
 from msifs.ions.widths import Widths
 from msifs.peaks.centroid_picker import Peaks
+from msifs.peaks.offsets import in_words
 from msifs.peaks.sticks import as_sticks
 from msifs.readers.detect import DatasetPath
 
@@ -46,7 +47,7 @@ class Catalogue:
         self._listed = (
             read_targets(Path(options.targets), options.adduct or (), said.assume, said.warn) if options.targets else []
         )
-        self.engine = engine = Engine(found, self._with_masses(options), budget, span)
+        self.engine = engine = self._opened(found, options, budget, span)
         engine.notes.add(said)
         self._asked = [asking.of_target(engine, each) for each in self._listed] or list(engine.transitions.channels)
         if not engine.description.has_mobility and any(each.mobility for each in self._asked):
@@ -74,6 +75,15 @@ class Catalogue:
     ) -> tuple[list[Window], np.ndarray]:
         """Their windows, and their images as `[ion, row]`. Any doubt becomes an alert."""
         windows, images = self.finder.measure([self.asked(each, ppm, da, mobility) for each in ions])
+        sought = [
+            each.mz for each in windows if isinstance(each, IonWindow) and not (each.is_stated or each.unmeasured)
+        ]
+        shown = self.finder.offset_shown_by(sought)
+        if shown and abs(shown - self.finder.offset(sought)) > self.engine.measured.table_ppm:
+            self.engine.notes.alert(
+                f"going by these {len(sought):,} masses together, the run reads {in_words(shown)}, so their images may "
+                "be of other ions; as --targets they are looked for there, and --lock-mass corrects the run"
+            )
         return self._alerted(windows), images
 
     def name_near(self, mz: float) -> str | None:
@@ -154,12 +164,10 @@ class Catalogue:
     def _settled(self, peaks: Peaks) -> list[Window]:
         finder, self._noted = self.finder, True
         windows = finder.settled(self._asked, peaks, self.offset)
-        note_doubts(self.engine, windows, peaks is finder.picking.sampled and not finder.picking.sample_is_all)
-        if abs(self.offset) >= 1 and not self._is_literal:
-            self.engine.notes.assume(
-                f"the run reads {abs(self.offset):.1f} ppm too {'high' if self.offset > 0 else 'low'}, so the targets "
-                "are looked for there (--lock-mass corrects the m/z values themselves)"
-            )
+        is_sample = peaks is finder.picking.sampled and not finder.picking.sample_is_all
+        note_doubts(self.engine, windows, is_sample, self.offset)
+        if not self._is_literal:
+            note_offset(self.engine, self.offset)
         return windows
 
     def _alerted(self, windows: list[Window]) -> list[Window]:
@@ -170,15 +178,22 @@ class Catalogue:
             self.engine.notes.alert(text)
         return windows
 
-    def _with_masses(self, options: Options) -> Options:
-        """The engine knows numbers only. A reference keeps its name, as that target may state a window."""
-
-        def mass(what: float | str) -> float:
-            return asking.target_of(what, self._listed).mz if isinstance(what, str) else what
-
-        reference = options.normalize_to
-        reference = reference if any(each.name == reference for each in self._listed) else reference and mass(reference)
-        return replace(options, lock_mass=options.lock_mass and [*map(mass, options.lock_mass)], normalize_to=reference)
+    def _opened(self, found: DatasetPath, options: Options, budget: Budget, span: Range | None) -> Engine:
+        """The engine knows lock masses as numbers only. Those of the other polarity are for other runs."""
+        locks = [
+            asking.target_of(each, self._listed) if isinstance(each, str) else Target(each)
+            for each in options.lock_mass or ()
+        ]
+        engine = Engine(found, replace(options, lock_mass=[each.mz for each in locks] or None), budget, span)
+        polarity = engine.selection.polarity()
+        if len(own := [each.mz for each in locks if not polarity or each.polarity in polarity]) == len(locks):
+            return engine
+        engine.close()
+        if not own:
+            raise OptionError(
+                f"{found.path}: is in {polarity} mode, but the lock mass {locks[0].name} is a {locks[0].polarity} ion"
+            )
+        return Engine(found, replace(options, lock_mass=own), budget, span)
 
     def _asked_reference(self) -> Window | None:
         if not (what := self.engine.options.normalize_to):

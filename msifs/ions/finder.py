@@ -48,10 +48,13 @@ class Finder:
 
     @once
     def offset_in_list(self) -> float | None:
-        if len(self._listed) < 2:
+        return self.offset_shown_by(self._listed)
+
+    def offset_shown_by(self, masses: Sequence[float]) -> float | None:
+        if len(masses) < 2:
             return None
         usual = self._engine.measured.table_ppm
-        return offset_ppm(np.array(self._listed), self.sampled_masses(), usual, meaning.MOST_OFFSET_PPM)
+        return offset_ppm(np.array(masses), self.sampled_masses(), usual, meaning.MOST_OFFSET_PPM)
 
     def offset(self, masses: Sequence[float]) -> float:
         """In ppm, for these masses together."""
@@ -64,7 +67,7 @@ class Finder:
             if ion.unmeasured:
                 return replace(ion, is_settled=True, doubt=self.why_unmeasured(ion))
             own = self.offset([ion.mz]) if offset is None else offset
-            return meaning.settle(ion, peaks, self._widths.reach_ppm(ion.mz), own, self._widths.shares)
+            return meaning.settle(ion, peaks, self._widths.reach_ppm(ion.mz), own, self._widths)
 
         return [settle(each) if isinstance(each, IonWindow) and not each.is_settled else each for each in windows]
 

@@ -1,15 +1,16 @@
 """What an ion means, given a dataset's peaks. Every way of asking ends in `settle`; docs/ions.md has the rules."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
+from typing import Protocol
 
 import numpy as np
 
 from msifs.base.windows import Range
 from msifs.ions.ion import IonWindow
 from msifs.peaks.centroid_picker import Peaks
+from msifs.peaks.offsets import in_words
 
 MOST_OFFSET_PPM = 50.0
 _MOST_ROUNDING_DA = 0.05
@@ -18,17 +19,26 @@ _ENOUGH_OF_A_PEAK = 0.8
 _FOREIGN_SHARE = 0.05  # of a window's sum; a neighbour that adds less is not worth a word
 _BESIDE = 8  # peaks to either side of a stated window that are looked at
 
-# For some of the peaks and a span: the share of each that lies within the span.
-Shares = Callable[[Peaks, Range], np.ndarray]
+
+class Insides(Protocol):
+    """What the spectra show within peaks."""
+
+    def shares(self, peaks: Peaks, span: Range) -> np.ndarray:
+        """Of each peak, within the span."""
+
+    def second_ion(self, mz: float, window: Range, wanted: float) -> str:
+        """What speaks for another ion within the peak at `mz`, in words. Empty if nothing does."""
 
 
 def settle(
-    ion: IonWindow, peaks: Peaks, reach_ppm: float, offset_ppm: float, shares: Shares | None = None
+    ion: IonWindow, peaks: Peaks, reach_ppm: float, offset_ppm: float, insides: Insides | None = None
 ) -> IonWindow:
-    """`offset_ppm` is how much too high the dataset is known to read. `shares` is for a stated window."""
+    """`offset_ppm` is how much too high the dataset is known to read. A copy has no `insides`."""
     centre, reach = ion.mz * (1 + offset_ppm * 1e-6), ion.mz * reach_ppm * 1e-6
     settled = (
-        _judged(ion, peaks, centre, reach, shares) if ion.is_stated and shares else _found(ion, peaks, centre, reach)
+        _judged(ion, peaks, centre, reach, insides)
+        if ion.is_stated and insides
+        else _found(ion, peaks, centre, reach, insides)
     )
     return replace(settled, is_settled=True)
 
@@ -43,7 +53,7 @@ def blank(ion: IonWindow, peaks: Peaks) -> str:
     return f"{_named(ion)} holds no signal{_nearest(ion, peaks)}"
 
 
-def _found(ion: IonWindow, peaks: Peaks, centre: float, reach: float) -> IonWindow:
+def _found(ion: IonWindow, peaks: Peaks, centre: float, reach: float, insides: Insides | None) -> IonWindow:
     near = _between(peaks, centre - reach, centre + reach)
     rounded = np.union1d(
         *(_between(peaks, each - _rounding(ion.mz), each + _rounding(ion.mz)) for each in (ion.mz, centre))
@@ -61,15 +71,19 @@ def _found(ion: IonWindow, peaks: Peaks, centre: float, reach: float) -> IonWind
         taken = int(rounded[peaks.strength[rounded].argmax()])
         doubt = f"is taken to be a rounded {_place(ion, peaks, taken)}, the strongest peak that rounds to it"
     else:
-        doubt = f"has no peak within ± {reach / ion.mz * 1e6:.3g} ppm, so that window is summed as it is"
+        offset = (centre / ion.mz - 1) * 1e6
+        where = f" of {centre:.4f} (the run seems to read {in_words(offset)})" * (abs(offset) >= 1)
+        doubt = f"has no peak within ± {reach / ion.mz * 1e6:.3g} ppm{where}, so that window is summed as it is"
         bounds = centre - reach, centre + reach
         return replace(ion, tolerance=reach, bounds=bounds, doubt=f"{_named(ion)} {doubt}{_nearest(ion, peaks)}")
     low, high, mz = (float(column[taken]) for column in (peaks.low, peaks.high, peaks.mz))
+    if insides and (sign := insides.second_ion(mz, (low, high), centre if len(near) else mz)):
+        doubt = f"{doubt or f'is taken to be the peak at {_place(ion, peaks, taken)}'}, which may be two ions: {sign}"
     doubt = doubt and f"{_named(ion)} {doubt}"
     return replace(ion, tolerance=(high - low) / 2, bounds=(low, high), measured_mz=mz, doubt=doubt)
 
 
-def _judged(ion: IonWindow, peaks: Peaks, centre: float, reach: float, shares: Shares) -> IonWindow:
+def _judged(ion: IonWindow, peaks: Peaks, centre: float, reach: float, insides: Insides) -> IonWindow:
     """A stated window stays as it is, and learns which peak it holds and whether it cuts one."""
     beside = max(reach, ion.mz * MOST_OFFSET_PPM * 1e-6)
     first, stop = np.searchsorted(peaks.mz, [ion.low, ion.high])
@@ -77,7 +91,7 @@ def _judged(ion: IonWindow, peaks: Peaks, centre: float, reach: float, shares: S
     around = around.only((around.high >= ion.low - beside) & (around.low <= ion.high + beside))
     if not len(around.mz):
         return ion
-    held, away = shares(around, (ion.low, ion.high)), np.abs(around.mz - centre)
+    held, away = insides.shares(around, (ion.low, ion.high)), np.abs(around.mz - centre)
     is_whole, parts = held >= _ENOUGH_OF_A_PEAK, held * around.strength
     own = int(np.where(is_whole | (not is_whole.any()), away, np.inf).argmin())
     cut = own if not is_whole.any() else int(np.where(is_whole, -1, parts).argmax())

@@ -1,4 +1,4 @@
-"""How wide a dataset's peaks are, and how far off they may lie."""
+"""How wide a dataset's peaks are, what they hold, and how far off they may lie."""
 
 import math
 from typing import Any
@@ -8,11 +8,14 @@ import numpy as np
 from msifs.base.budget import once
 from msifs.base.windows import Range
 from msifs.engine import Engine
-from msifs.peaks.centroid_picker import Peaks
+from msifs.peaks.centroid_picker import FEW_SPECTRA, Peaks
 from msifs.peaks.spectrum_type import Kind
 from msifs.spectra.binning import window_sums
+from msifs.spectra.clean import crop
 
 _WIDEST_PPM = 1e6  # a measured width has no bound at a stray m/z near 0
+_SHOULDER_SIGMAS, _LEAST_SHOULDER = 1.5, 0.03  # from the top, and of its height
+_LEAST_SECOND = 0.02  # of a window's sum
 
 
 class Widths:
@@ -37,6 +40,28 @@ class Widths:
             # A profile's sums hold its baseline too, and a rare ion is in no sample.
             shares[cut] = np.where((whole <= 0) | (shape.step is not None), np.maximum(seen, bell), seen)
         return shares
+
+    def second_ion(self, mz: float, window: Range, wanted: float) -> str:
+        """Going by the sample: two centroids in most spectra, or a profile's shoulder at the `wanted` m/z."""
+        engine, shape = self._engine, self._engine.peak_shape
+        sigma, away = mz * float(shape.spread(np.array(mz))) * 1e-6, wanted - mz
+        if shape.step and abs(away) > _SHOULDER_SIGMAS * sigma:
+            # Under bells, since one box could hold a point more than the other.
+            bell = 0.6 * max(sigma, mz * float(shape.step(mz)) * 1e-6)
+            near = crop(engine.feed.sample().cleaned.batch, mz - abs(away) - 4 * bell, mz + abs(away) + 4 * bell)
+            top, there, opposite = (
+                float(near.intensity @ np.exp(-0.5 * ((near.mz - mz - each) / bell) ** 2)) for each in (0, away, -away)
+            )
+            return "it has a shoulder at that mass" * (there - opposite > max(_LEAST_SHOULDER * top, opposite / 2))
+        if shape.step or engine.description.has_mobility or len(engine.pixels.spectra) > len(engine.pixels):
+            return ""  # one ion then has many points
+        inside = crop(engine.feed.sample().cleaned.batch, *window)
+        owners = inside.owners()
+        is_real = inside.intensity > _LEAST_SECOND * np.bincount(owners, inside.intensity, len(inside))[owners]
+        counts = np.bincount(owners[is_real], minlength=len(inside))
+        if 2 * (counts > 1).sum() <= max(int((counts > 0).sum()), 2 * FEW_SPECTRA):
+            return ""
+        return "most spectra have two centroids in it" + " (--align may part them)" * (shape.drift_range > 0)
 
     def ppm_at(self, mz: float) -> float:
         """The half-width of a usual peak."""

@@ -19,6 +19,7 @@ _BLOCK_CELLS = 512
 _COARSE = 4  # cells that make a wider one
 _HUMP = 3  # times as dense as what follows
 _OWN_SIGMAS = 4.5
+_MOST_SHARE = 1.1  # of the spectra, for the parts of one ion together
 _FEW_POINTS, _SPLIT_SURPRISE = 12, 5.0
 _STEPS = (2, 4.0), (4, 6.0), (8, 6.0), (16, 7.0)  # cells by which a window may grow, and the surprise that it takes
 
@@ -100,17 +101,26 @@ def in_centroids(evidence: Evidence, grid: Grid, shape: PeakShape) -> Peaks:
         mz = np.where(grown, grid.mz(inside[MOMENT] / inside[SUM]), mz)
         total = np.where(grown, inside[SUM], total)
     peaks = bounded(grid, mz, low, high, first, last, snr, total, np.zeros(len(mz)))
+    shares = (count - stray) / max(evidence.spectra, 1)
     if shape.lattice and evidence.spectra >= FEW_SPECTRA and doubtful.any():
-        peaks = peaks.only(off_the_lattice(counts, places, doubtful, grid, shape.lattice, 1))
-    return across_drift(peaks, shape)
+        kept = off_the_lattice(counts, places, doubtful, grid, shape.lattice, 1)
+        peaks, shares = peaks.only(kept), shares[kept]
+    return across_drift(peaks, shape, shares)
 
 
-def across_drift(peaks: Peaks, shape: PeakShape) -> Peaks:
-    """An ion whose m/z jumps, as between two sections, makes several peaks. They become one that holds them all."""
+def across_drift(peaks: Peaks, shape: PeakShape, shares: np.ndarray | None = None) -> Peaks:
+    """An ion whose m/z jumps, as between two sections, makes several peaks. They become one that holds them all.
+
+    `shares` is how many of the spectra have each. Peaks that the same spectra have are two ions.
+    """
     if not shape.drift_range or len(peaks.mz) < 2:
         return peaks
     places, owner = np.log(peaks.mz) * 1e6, np.full(len(peaks.mz), -1)
     stops = np.searchsorted(places, places + 1.1 * shape.drift_range + shape.sigma(peaks.mz), "right")
+    if shares is not None:
+        so_far = np.cumsum(shares)
+        room = np.searchsorted(so_far, so_far - shares + _MOST_SHARE, "right")
+        stops = np.minimum(stops, np.maximum(room, np.arange(len(stops)) + 1))
     for at in np.argsort(-peaks.strength, kind="stable").tolist():
         if owner[at] < 0:  # the strongest run of free peaks that has this one, and that the drift can span
             runs, start = [], at
@@ -283,6 +293,8 @@ def _widened(
                     curves.poisson_surprise(beyond[STRONG], size * np.maximum(strong_rate, going_on[STRONG])),
                 )
                 better = lacks & (surprise > np.maximum(best, needed)) & (beyond[SUM] > 1e-3 * inside[SUM])
+                stray = rate * (stop - start + size)  # an ion has no more than a point in each spectrum
+                better &= inside[COUNT] + beyond[COUNT] - stray < totals.spectra + 3 * np.sqrt(stray)
                 better &= (side * (end - edges[growing]) > 0) & (np.abs(far - end) >= 2)
                 edges[growing[better]], best, grown = end[better], np.where(better, surprise, best), grown | better
         growing = growing[grown]

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from msifs.base.windows import Window
+from msifs.peaks.offsets import offset_ppm
 
 _LEAST_PPM = 6.0  # two peaks may be this far apart, and one ion, however narrow their windows
-_SEARCH_PPM = 30.0  # for a whole dataset's offset
+_SEARCH_PPM, _FAR_PPM = 30.0, 100.0  # for a whole dataset's offset; a far one must be beyond chance
 _NEIGHBOURS = 8  # to each side, whose windows may overlap a peak's
 
 Group = dict[int, Window]  # one ion: its peak in each dataset that has it
@@ -45,6 +46,8 @@ def _centre(group: Group, offsets: list[float]) -> float:
 
 def _offset(known: np.ndarray, mz: np.ndarray) -> float:
     """The factor on which most near pairs agree."""
+    if (far := offset_ppm(known, mz, 2 * _LEAST_PPM, _FAR_PPM)) and abs(far) > _SEARCH_PPM - _LEAST_PPM:
+        return 1 + 1e-6 * far
     first, last = (np.searchsorted(known, mz * (1 + side * _SEARCH_PPM * 1e-6)) for side in (-1, 1))
     ppm = np.sort([(m / other - 1) * 1e6 for m, a, b in zip(mz, first, last, strict=True) for other in known[a:b]])
     votes = np.searchsorted(ppm, ppm + _LEAST_PPM / 2, "right") - np.arange(len(ppm))

@@ -58,11 +58,33 @@ class Calibration:
             errors = np.concatenate([self._errors(at, masses, own - level) for at, own in self._relative.items()])
             return -len(errors), float(errors.sum() / max(len(errors), 1) + _PRICE_OF_DISSENT * abs(level - middle))
 
-        return min(levels, key=cost)
+        best = min(levels, key=cost)
+        for level in levels:
+            if abs(level - best) > usual and cost(level)[0] == cost(best)[0] < 0:
+                self._note_tie(masses, best, level)
+        return best
+
+    def _note_tie(self, masses: np.ndarray, level: float, rival: float) -> None:
+        """Unless all sections have the same peaks for the masses either way."""
+        for at, own in self._relative.items():
+            one, other = (self._nearest(at, masses, own - each) for each in (level, rival))
+            if len(differing := np.flatnonzero(np.isfinite(one + other) & (one != other))):
+                first = differing[0]
+                self._sections[at].engine.notes.warn(
+                    f"the sections' calibrations differ by {abs(level - rival):.0f} ppm, and it is not clear which is "
+                    f"right: m/z {masses[first]:.4f} is taken to be the peak at {one[first]:.4f}, but may be that at "
+                    f"{other[first]:.4f} (more --targets, or --lock-mass, settle it)"
+                )
 
     def _errors(self, section: int, masses: np.ndarray, offset: float) -> np.ndarray:
         """In ppm, of those masses that have a peak within the reach."""
+        errors = np.abs((self._nearest(section, masses, offset) / masses - 1) * 1e6 - offset)
+        return errors[np.isfinite(errors)]
+
+    def _nearest(self, section: int, masses: np.ndarray, offset: float) -> np.ndarray:
+        """Each one's peak within the reach, or NaN."""
         peaks, centres = np.r_[-np.inf, self._peaks[section], np.inf], masses * (1 + offset * 1e-6)
         after = np.searchsorted(peaks, centres)
-        errors = np.minimum(centres - peaks[after - 1], peaks[after] - centres) / masses * 1e6
-        return errors[errors <= self._sections[section].widths.reach_ppm(float(np.median(masses)))]
+        nearest = np.where(centres - peaks[after - 1] < peaks[after] - centres, peaks[after - 1], peaks[after])
+        reach = masses * 1e-6 * self._sections[section].widths.reach_ppm(float(np.median(masses)))
+        return np.where(np.abs(nearest - centres) <= reach, nearest, np.nan)

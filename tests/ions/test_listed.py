@@ -21,13 +21,49 @@ ALL = "mz,name\n" + "".join(f"{mz},ion {at}\n" for at, mz in enumerate(MASSES))
 @pytest.mark.parametrize("shift", [12, -45])
 def test_a_list_shows_the_offset(tmp_path, shift):
     decoy = PC_MZ * (1 - shift * 1e-6)  # is measured at the very mass that is listed
-    dataset = msifs.open(precise(tmp_path / "a.imzML", shift, np.r_[MASSES, decoy]), targets=listed(tmp_path, ALL))
-    table = dataset.to_anndata()
+    source = precise(tmp_path / "a.imzML", shift, np.r_[MASSES, decoy])
+    with caught() as texts:
+        table = (dataset := msifs.open(source, targets=listed(tmp_path, ALL))).to_anndata()
     assert_allclose(table.X, np.broadcast_to(ions.HEIGHTS, table.shape), atol=30)  # a point of noise
     assert_allclose(table.var["error_ppm"], shift, atol=0.2)
     assert_array_equal(table.var["mz"], MASSES)
     assert_array_equal([dataset.ion_image(what) for what in (PC, f"ion {AT}")], HEIGHT)
-    assert f"reads {abs(shift)}.0 ppm too" in oracles.said(dataset)
+    assert len(texts) == 1 and f"reads {abs(shift)}.0 ppm too" in texts[0] and "usual error" in texts[0]
+    with caught() as texts:
+        msifs.open(source).ion_images(MASSES)
+    assert any(f"masses together, the run reads {abs(shift)}.0 ppm too" in text for text in texts)
+
+
+def test_absent_targets_are_not_moved_onto_their_isobars(tmp_path):
+    """Five absent ions lie alike far from others, as adducts of sodium do from longer chains."""
+    species = np.r_[MASSES[:3], MASSES[3:] * (1 + 3e-5)]
+    with caught() as texts:
+        table = msifs.open(
+            precise(tmp_path / "a.imzML", 1, species, noise=0), targets=listed(tmp_path, ALL)
+        ).to_anndata()
+    assert_array_equal(table.X[0], [1000, 2000, 3000, 0, 0, 0, 0, 0])
+    assert any("5 of 8 targets have no peak" in text for text in texts)
+
+
+def test_a_lock_mass_of_the_other_polarity_moves_nothing(tmp_path):
+    source, anion = precise(tmp_path / "a.imzML", polarity="positive"), "C42H84NO8P [M-H]-"
+    with pytest.raises(msifs.OptionError, match="is in positive mode, but the lock mass"):
+        msifs.open(source, lock_mass=anion)
+    assert msifs.open(source, lock_mass=[anion, PC]).ion(MASSES[0]).error_ppm == pytest.approx(0, abs=0.3)
+
+
+def test_a_signed_charge_is_a_polarity(tmp_path):
+    targets = listed(tmp_path, f"mz,charge\n{MASSES[0]},-1\n{MASSES[1]},1+\n{MASSES[2]},1\n")
+    with caught():
+        table = msifs.open(precise(tmp_path / "a.imzML", polarity="positive", noise=0), targets=targets).to_anndata()
+    assert_array_equal(table.X[0], [np.nan, 2000, 3000])
+
+
+def test_sections_far_apart_share_their_columns(tmp_path):
+    for number, shift in enumerate((0, 70)):
+        precise(tmp_path / f"study/{number}.imzML", shift, seed=number, noise=0)
+    with caught(), msifs.open_study(tmp_path / "study") as study:
+        assert_array_equal(study.to_anndata().X[[0, -1]], [ions.HEIGHTS] * 2)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -120,16 +156,17 @@ def test_a_missing_transition_is_not_anothers(tmp_path):
 def test_each_section_has_its_own_window(tmp_path, shifts):
     for number, shift in enumerate(shifts):
         precise(tmp_path / f"study/{number}.imzML", shift, seed=number)
-    with msifs.open_study(tmp_path / "study") as study:
+    with caught() as texts, msifs.open_study(tmp_path / "study") as study:
         figure = study.plot(PC)
         assert_allclose(drawn(figure), HEIGHT, atol=30)
         errors = [float(axes.texts[0].get_text().split("(")[1].split()[0]) for axes in figure.axes if axes.images]
         assert_allclose(errors, shifts, atol=0.3)
         assert_allclose([each.ion(PC_MZ).error_ppm for each in study.values()], shifts, atol=0.3)
     options = {"targets": listed(tmp_path, f"mz\n{MASSES[0]}\n"), "normalize_to": PC_MZ}
-    with msifs.open_study(tmp_path / "study", **options) as study:
+    with caught() as more, msifs.open_study(tmp_path / "study", **options) as study:
         assert_allclose(study.to_anndata().X, 1000 / HEIGHT, 0.005)
         assert_allclose(pickle.loads(pickle.dumps(study["1"])).to_anndata().X, 1000 / HEIGHT, 0.005)
+    assert all("ppm too high, so the targets are looked for there" in text for text in texts + more)
 
 
 def test_the_demos_rounded_mass_keeps_its_biology(tmp_path):

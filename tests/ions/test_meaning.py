@@ -112,6 +112,22 @@ def test_of_two_peaks_the_nearer_is_taken_and_the_stronger_of_a_rounded_mass(tmp
     assert_array_equal(dataset.ion_image(PC_MZ, 1.5), HEIGHT)
 
 
+def test_a_shoulder_at_the_typed_mass_is_named(tmp_path):
+    mz = np.arange(300, 900, 0.01)
+    curve = ions.bells(mz, MASSES, 0.03) + 1.5 * ions.bells(mz, [PC_MZ + 0.07], 0.03)
+    path = imzml.write(tmp_path / "a.imzML", ions.profiles(mz, curve), shared=True, content=imzml.PROFILE)
+    with pytest.warns(msifs.MsifsWarning, match="may be two ions: it has a shoulder"):
+        msifs.open(path).ion(round(PC_MZ + 0.07, 4))
+
+
+@pytest.mark.parametrize("options", [{}, {"align": True}])
+def test_a_drift_wider_than_two_ions_lie_apart_does_not_add_them_in_silence(tmp_path, options):
+    source = precise(tmp_path / "a.imzML", ions.ramp(14), np.r_[MASSES, PC_MZ * (1 + 6e-6)], noise=0)
+    with caught() as texts:
+        image = msifs.open(source, **options).ion_image(PC_MZ)
+    assert (image == HEIGHT).all() or (not options and any("two centroids" in text for text in texts))
+
+
 def test_filters_and_a_cropped_axis_hide_no_ion(source):
     for options in {"snr": 1e6}, {"mz_range": (300, 400)}, {"peaks": 1}, {"min_frequency": 1, "bins": 9}:
         assert_array_equal(msifs.open(source, **options).ion_image(PC_MZ), HEIGHT)

@@ -299,6 +299,7 @@ def test_a_user_who_is_not_root(open_folder):
     result = subprocess.run(
         command, cwd=open_folder, env=os.environ | mine | {"TMPDIR": str(open_folder)}, capture_output=True
     )
-    assert (result.returncode, result.stderr.decode().replace(activity.COMPILING, "").strip()) == (0, "")
+    said = [line for line in result.stderr.decode().splitlines() if line != activity.COMPILING]
+    assert result.returncode == 0 and all(line.startswith("Reading the spectra of run.d: ") for line in said), said
     assert (open_folder / "csv").stat().st_uid == 65534 and not (open_folder / "a.zarr").exists()
     np.testing.assert_allclose(np.loadtxt(open_folder / "csv", delimiter=",", skiprows=1).T, truth[2, 1], 1e-11)

@@ -155,4 +155,4 @@ def test_a_copy_says_what_its_peaks_sum(tissue, tmp_path, targets):
         mz, intensity = map(np.concatenate, zip(*map(parser.getspectrum, range(len(parser.coordinates))), strict=True))
     expected = [intensity[(low <= mz) & (mz <= high)].sum(dtype="f8") for low, high in bounds]
     np.testing.assert_allclose(oracles.array(store, "images/peaks/s0")[:].sum((1, 2), dtype="f8"), expected, 1e-6)
-    assert [(each.low, each.high) for each in Copy(store).peaks()] == bounds and min(expected) > 0
+    assert [(each.low, each.high) for each in Copy(store).peaks] == bounds and min(expected) > 0
