@@ -26,7 +26,7 @@ class Bins:
         span = self._binning.reach(first, last)
 
         def use(block: Block) -> None:
-            self._binning(self._feed.served(block, span), first, last).fill(out.T[block.rows], first)
+            self._binning.fill(self._feed.served(block, span), out.T[block.rows], first)
 
         self._feed.visit([span], use)
         return out
@@ -36,7 +36,7 @@ class Bins:
         out = np.zeros((len(rows), len(self._binning.axis)), self._binning.dtype)
         with self._router.passes.request():
             for part in partition(self.row_weights[rows], BLOCK_POINTS):
-                self._binning(self._feed.served(self._feed.read(rows[part]))).fill(out[part])
+                self._binning.fill(self._feed.served(self._feed.read(rows[part])), out[part])
         return out
 
     def mean_and_max(self, chosen: np.ndarray | None = None, divisors: np.ndarray | None = None) -> MeanAndMax:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from msifs.base.ragged import joined, offsets_of, partition
 from msifs.engine.reading.blocks import Block
 from msifs.engine.reading.source import BLOCK_POINTS
 from msifs.readers.protocol import Batch
-from msifs.spectra.binning import Binned, Binning
+from msifs.spectra.binning import Binned, Binning, Dense
 from msifs.spectra.clean import adjust
 
 _SUM, _MAXIMUM, _COUNT = range(3)
-_STRETCH_BINS = 8192
+_STRETCH_BINS, _STRETCH_COLUMNS = 8192, 512
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,11 @@ class MeanAndMax:
     mean: np.ndarray
     maximum: np.ndarray
     offsets: np.ndarray  # where each row of the sparse table starts
+
+
+class _Rows(NamedTuple):
+    dense: Dense
+    filled: np.ndarray  # how many bins of each are not 0
 
 
 class MeanCollector:
@@ -37,22 +42,30 @@ class MeanCollector:
         self._bins = np.tile([0.0, -np.inf, 0.0], (len(self._binning.axis), 1))  # one cache line serves all three
         self._counts: list[np.ndarray] = []
 
-    def visit(self, block: Block) -> Iterable[Binned]:
+    def visit(self, block: Block) -> Iterable[Binned | _Rows]:
         batch, weights = self._served(block), self._weights[block.rows]
         if self._divisors is not None:
             batch = adjust(batch, None, self._divisors[block.rows])
         if self._chosen is not None:
             kept = np.flatnonzero(self._chosen[block.rows])
             batch, weights = batch.spectra(kept), weights[kept]
+        if dense := self._binning.columns(batch):
+            with np.errstate(over="ignore"):
+                rounded = dense._replace(values=np.ascontiguousarray(dense.values, self._binning.dtype))
+            return [_Rows(rounded, np.array([np.count_nonzero(row) for row in dense.values != 0], np.int64))]
         parts = partition(weights, 4 * BLOCK_POINTS)
         binned = (self._binning(batch.spectra(part)) for part in parts)
         # Coarse profiles on a fine axis swell, and are then binned only as they are collected.
         return binned if len(parts) > 1 else list(binned)
 
-    def collect(self, result: Iterable[Binned]) -> None:
-        for binned in result:
-            _add(*binned, self._bins)
-            self._counts.append(np.diff(binned.offsets))
+    def collect(self, result: Iterable[Binned | _Rows]) -> None:
+        for each in result:
+            if isinstance(each, Binned):
+                _add(*each, self._bins)
+                self._counts.append(np.diff(each.offsets))
+            else:
+                _add_rows(each.dense.values, self._bins[each.dense.first :])
+                self._counts.append(each.filled)
 
     def finish(self) -> cache.Arrays:
         counts, (total, maximum, filled) = joined(self._counts, np.int64), self._bins.T
@@ -77,3 +90,21 @@ def _add(offsets: np.ndarray, bins: np.ndarray, values: np.ndarray, table: np.nd
                 table[at, _COUNT] += 1
                 i += np.uint64(1)
             cursors[spectrum] = i
+
+
+@kernel
+def _add_rows(values: np.ndarray, table: np.ndarray) -> None:
+    """A stretch of the table is copied to plain arrays, on which the loop is vectorized."""
+    totals, maxima = np.empty(_STRETCH_COLUMNS), np.empty(_STRETCH_COLUMNS)
+    for first in range(0, values.shape[1], _STRETCH_COLUMNS):
+        part = table[first : min(first + _STRETCH_COLUMNS, values.shape[1])]
+        for i in range(len(part)):
+            totals[i], maxima[i] = part[i, _SUM], part[i, _MAXIMUM]
+        for row in range(len(values)):
+            own = values[row][first:]
+            for i in range(len(part)):
+                value = own[i] + 0.0
+                totals[i] += value
+                maxima[i] = value if value > maxima[i] else maxima[i]
+        for i in range(len(part)):
+            part[i, _SUM], part[i, _MAXIMUM], part[i, _COUNT] = totals[i], maxima[i], part[i, _COUNT] + len(values)

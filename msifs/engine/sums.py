@@ -34,7 +34,7 @@ class _Points(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(24 * len(each.mz) + 16 * len(each) for each in (self.plain, self.gated) if each is not None)
+        return sum(24 * len(each.intensity) + 16 * len(each) for each in (self.plain, self.gated) if each is not None)
 
     def within(self, spans: np.ndarray) -> "_Points":
         low, high = np.sort(spans, axis=0).T

@@ -7,6 +7,7 @@ import numpy as np
 from msifs.base.kernel import kernel
 from msifs.peaks.curves import Trend, by_blocks, filtered, from_blocks, hat, maxima
 from msifs.readers.protocol import Batch
+from msifs.spectra.clean import ends
 
 _SCALES = 0.9 * 2 ** (np.arange(5) / 3)  # the inner three are searched; the next octave has the curve halved
 _OCTAVES, _NOISE_BLOCK, _MOST_BLOBS = 11, 256, 400
@@ -51,14 +52,14 @@ def blobs(curve: np.ndarray, quantum: float, whole: bool = False) -> tuple[np.nd
 
 def apexes(batch: Batch, sigma: Trend, step: Trend, least: Trend | None = None) -> Batch:
     """Clean profiles as centroids, whose intensity is the sum above the surroundings. `sigma` and `step` are ppm."""
-    low, high = batch.mz.min(initial=np.inf), batch.mz.max(initial=0)
+    low, high = ends(batch)
     if not low <= high:
         return batch
     # By powers of two, so that a spectrum's apexes do not depend on the others in its batch.
     knots = 2 ** (np.arange(math.floor(math.log2(low) * 32), math.floor(math.log2(high) * 32) + 2) / 32)
     table = np.column_stack([knots, sigma(knots) * 1e-6, step(knots) * 1e-6, least(knots) if least else 0 * knots])
-    offsets, mz, heights = np.zeros_like(batch.offsets), np.empty(len(batch.mz)), np.empty(len(batch.mz))
-    _apexes(batch.offsets, batch.mz, batch.intensity, table, offsets, mz, heights)
+    offsets, (mz, heights) = np.zeros_like(batch.offsets), np.empty((2, len(batch.intensity)))
+    _apexes(batch.offsets, batch.axes, batch.intensity, table, offsets, mz, heights)
     return Batch(offsets, mz[: offsets[-1]], heights[: offsets[-1]])
 
 
@@ -81,7 +82,8 @@ def _apexes(
 ) -> None:
     count = 0
     for spectrum in range(len(rows) - 1):
-        x, y = mz[offsets[spectrum] : offsets[spectrum + 1]], intensity[offsets[spectrum] : offsets[spectrum + 1]]
+        x = mz[offsets[spectrum] : offsets[spectrum + 1]] if len(mz) == offsets[-1] else mz
+        y = intensity[offsets[spectrum] : offsets[spectrum + 1]]
         knot, i = 0, 0
         while i < len(x):
             if y[i] <= 0:

@@ -92,7 +92,7 @@ class EvidencePool:
         grid = self._grid.knots, self._grid.places, self._strong
         _locate(centroids.mz, centroids.intensity, *grid, *self._lookup, places, strong)
         profile: Binned | np.ndarray | None = None
-        if self._shared is not None and len(batch.mz) == len(batch) * len(self._shared):
+        if self._shared is not None and len(batch.intensity) == len(batch) * len(self._shared):
             profile = batch.intensity.reshape(len(batch), -1).sum(axis=0)
         elif self._shared is not None:  # odd points were dropped
             profile = np.bincount(np.searchsorted(self._shared, batch.mz), batch.intensity, len(self._shared))

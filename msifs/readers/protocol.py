@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from msifs.base.budget import once
 from msifs.base.options import Options
 from msifs.base.ragged import offsets_of, ranges
 from msifs.base.windows import Range
@@ -44,6 +45,14 @@ class Batch:
             raise ValueError(f"a batch of {offsets[-1]} points got arrays of {[len(array) for array in arrays]}")
         return cls(offsets, *arrays)
 
+    @property
+    def axes(self) -> np.ndarray:
+        """For kernels: `mz`, or the one axis of a `Matrix`, which its length gives away."""
+        return self.mz
+
+    def with_intensity(self, intensity: np.ndarray) -> "Batch":
+        return Batch(self.offsets, self.mz, intensity, self.mobility)
+
     def take(self, points: np.ndarray | slice, offsets: np.ndarray) -> "Batch":
         mobility = None if self.mobility is None else self.mobility[points]
         return Batch(offsets, self.mz[points], self.intensity[points], mobility)
@@ -62,6 +71,8 @@ class Batch:
 
     def merged(self, groups: np.ndarray, averaged: bool = False) -> "Batch":
         """Spectra `groups[i]:groups[i + 1]` as one."""
+        if np.array_equal(groups, np.arange(len(self.offsets))):
+            return self
         offsets = self.offsets[groups]
         intensity = self.intensity / np.repeat(np.diff(groups), np.diff(offsets)) if averaged else self.intensity
         return Batch(offsets, self.mz, intensity, self.mobility)
@@ -80,6 +91,33 @@ class Batch:
         return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.offsets))
 
 
+class Matrix(Batch):
+    """Spectra on one axis, as float64 `values[spectrum, point]`. `mz` is spelled out only for those who ask."""
+
+    axis: np.ndarray
+    values: np.ndarray
+
+    def __init__(self, axis: np.ndarray, values: np.ndarray) -> None:
+        with np.errstate(invalid="ignore"):
+            axis, values = (np.require(array, np.float64, ["C", "A", "W"]) for array in (axis, values))
+        offsets = np.arange(len(values) + 1) * len(axis)
+        vars(self).update(axis=axis, values=values, offsets=offsets, intensity=values.ravel())
+
+    @once
+    def mz(self) -> np.ndarray:
+        return np.tile(self.axis, len(self))
+
+    @property
+    def axes(self) -> np.ndarray:
+        return self.axis
+
+    def with_intensity(self, intensity: np.ndarray) -> "Matrix":
+        return Matrix(self.axis, intensity.reshape(self.values.shape))
+
+    def spectra(self, chosen: slice | np.ndarray) -> "Matrix":
+        return Matrix(self.axis, self.values[chosen])
+
+
 class Events(NamedTuple):
     """Detector events as the whole numbers that they are stored as, with `offsets` as in a `Batch`."""
 
@@ -93,11 +131,11 @@ class Events(NamedTuple):
         return Events(np.searchsorted(kept, self.offsets), self.scan[kept], self.step[kept], self.counts[kept])
 
 
-def shared_slices(mz: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """The m/z values of slices of spectra that share the axis `mz`."""
+def shared_slices(mz: np.ndarray, start: np.ndarray, stop: np.ndarray, intensity: np.ndarray) -> Batch:
+    """Slices of spectra that share the axis `mz`, from their intensities in a row."""
     if len(start) and (start == start[0]).all() and (stop == stop[0]).all():
-        return np.tile(mz[start[0] : stop[0]], len(start))
-    return mz[ranges(start, stop - start)]
+        return Matrix(mz[start[0] : stop[0]], intensity.reshape(len(start), stop[0] - start[0]))
+    return Batch.of(stop - start, mz[ranges(start, stop - start)], intensity)
 
 
 def as_stated(mz: np.ndarray) -> np.ndarray:

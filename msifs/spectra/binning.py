@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msifs.base.kernel import kernel
-from msifs.readers.protocol import Batch
+from msifs.readers.protocol import Batch, Matrix
 from msifs.spectra.axis import Axis
 
 
@@ -24,6 +24,13 @@ class Binned(NamedTuple):
     def add_to(self, totals: np.ndarray) -> None:
         """Add each value to its bin's total, one spectrum after another."""
         _add(self.bins, self.values, totals)
+
+
+class Dense(NamedTuple):
+    """A run of bins, as `values[spectrum, bin - first]` before they are rounded to the type."""
+
+    first: int
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,29 @@ class Binning:
         margin = 3 * k * high**p
         return (low - 2 * margin, high + 2 * margin) if margin < 0.1 * high else (0.0, np.inf)
 
+    def columns(self, batch: Batch, first: int = 0, last: int | None = None) -> Dense | None:
+        """The same as a call gives, where the spectra have a point for each of a run of bins."""
+        if not isinstance(batch, Matrix) or self.step:
+            return None
+        edges, last = self.axis.edges, len(self.axis) if last is None else last
+        top = np.searchsorted(batch.axis, edges[last], "right" if last == len(self.axis) else "left")
+        inside = slice(np.searchsorted(batch.axis, edges[first]), top)
+        mz = batch.axis[inside]
+        start = min(int(np.searchsorted(edges, mz[0], "right")), last) - 1 if len(mz) else first
+        if start + len(mz) > last:
+            return None
+        above = edges[start + 1 : min(start + len(mz) + 1, len(self.axis))]
+        fits = (edges[start : start + len(mz)] <= mz).all() and (mz[: len(above)] < above).all()
+        return Dense(start, batch.values[:, inside]) if fits else None
+
+    def fill(self, batch: Batch, out: np.ndarray, first: int = 0) -> None:
+        """Write the sums into `out[spectrum, bin - first]`, which holds zeros."""
+        if (dense := self.columns(batch, first, first + out.shape[1])) is None:
+            self(batch, first, first + out.shape[1]).fill(out, first)
+        else:
+            with np.errstate(over="ignore"):
+                out[:, dense.first - first :][:, : dense.values.shape[1]] = dense.values + 0.0
+
     def __call__(self, batch: Batch, first: int = 0, last: int | None = None) -> Binned:
         axis, last = self.axis, len(self.axis) if last is None else last
         offsets = np.zeros(len(batch) + 1, np.int64)
@@ -62,7 +92,7 @@ class Binning:
 def window_sums(batch: Batch, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """`[window, spectrum]`: the sum of the points from `low` to `high`, both included."""
     out = np.empty((len(batch), len(low)))
-    _window_sums(batch.offsets, batch.mz, batch.intensity, np.array(low, float), np.array(high, float), out)
+    _window_sums(batch.offsets, batch.axes, batch.intensity, np.array(low, float), np.array(high, float), out)
     return out.T
 
 
@@ -237,19 +267,20 @@ def _window_sums(
 ) -> None:
     one = np.uint64(1)  # unsigned places need no check for a negative index
     for spectrum in range(len(offsets) - 1):
-        start, stop = np.uint64(offsets[spectrum]), np.uint64(offsets[spectrum + 1])
-        at, stride = start, np.uint64(max(1, (offsets[spectrum + 1] - offsets[spectrum]) // (8 * len(low))))
+        masses = mz[offsets[spectrum] : offsets[spectrum + 1]] if len(mz) == offsets[-1] else mz
+        heights = intensity[offsets[spectrum] : offsets[spectrum + 1]]
+        at, stop, stride = np.uint64(0), np.uint64(len(masses)), np.uint64(max(1, len(masses) // (8 * len(low))))
         for window in range(len(low)):
             least, most = low[window], high[window]
             if window == 0 or least < low[window - 1]:
-                at = np.uint64(_below(mz, offsets[spectrum], offsets[spectrum + 1], least))
-            while stride > one and at + stride <= stop and mz[at + stride - one] < least:
+                at = np.uint64(_below(masses, np.int64(0), len(masses), least))
+            while stride > one and at + stride <= stop and masses[at + stride - one] < least:
                 at += stride
-            while at < stop and mz[at] < least:
+            while at < stop and masses[at] < least:
                 at += one
             i, total = at, 0.0
-            while i < stop and mz[i] <= most:
-                total += intensity[i]
+            while i < stop and masses[i] <= most:
+                total += heights[i]
                 i += one
             out[spectrum, window] = total
 

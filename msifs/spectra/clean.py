@@ -6,7 +6,7 @@ import numpy as np
 
 from msifs.base.kernel import kernel
 from msifs.base.ragged import offsets_of, ranges
-from msifs.readers.protocol import Batch
+from msifs.readers.protocol import Batch, Matrix
 
 _NOISE_SIGMAS, _NOISE_POINTS = 4, 16  # so many points below 0 show that there is noise around it
 
@@ -40,8 +40,8 @@ class Cleaned(NamedTuple):
 def clean(batch: Batch) -> Cleaned:
     """Drop points that are not finite or have no positive m/z, sort, and add up repeats. Negatives stay."""
     totals = np.empty((len(Totals._fields), len(batch)))
-    plain = Batch(batch.offsets, batch.mz, batch.intensity)
-    if _total(plain.offsets, plain.mz, plain.intensity, totals):
+    plain = batch if batch.mobility is None else Batch(batch.offsets, batch.mz, batch.intensity)
+    if _total(plain.offsets, plain.axes, plain.intensity, totals):
         return Cleaned(plain, Totals(*totals), 0)
     kept = in_order(plain)
     first = np.ones(len(kept.mz) + 1, bool)
@@ -71,6 +71,8 @@ def rises(batch: Batch) -> bool:
 
 def ends(batch: Batch) -> tuple[float, float]:
     """The lowest and highest m/z of clean spectra; infinities if they are empty."""
+    if isinstance(batch, Matrix) and len(batch.intensity):
+        return float(batch.axis[0]), float(batch.axis[-1])
     filled = np.diff(batch.offsets) > 0
     first, last = batch.mz[batch.offsets[:-1][filled]], batch.mz[batch.offsets[1:][filled] - 1]
     return float(first.min(initial=np.inf)), float(last.max(initial=-np.inf))
@@ -91,11 +93,14 @@ def adjust(batch: Batch, threshold: float | None, divisor: np.ndarray | None) ->
         intensity = np.where(intensity >= threshold, intensity, 0.0)
     if divisor is not None:
         intensity = intensity / np.repeat(divisor, np.diff(batch.offsets)) + 0.0
-    return Batch(batch.offsets, batch.mz, intensity, batch.mobility)
+    return batch.with_intensity(intensity)
 
 
 def crop(batch: Batch, low: float, high: float) -> Batch:
     """The points of clean spectra from `low` to `high`, both included."""
+    if isinstance(batch, Matrix):
+        inside = slice(np.searchsorted(batch.axis, low), np.searchsorted(batch.axis, high, "right"))
+        return Matrix(batch.axis[inside], batch.values[:, inside])
     start, stop = ranks(batch, np.array([low, np.nextafter(high, np.inf)])).T
     return batch.take(ranges(batch.offsets[:-1] + start, stop - start), offsets_of(stop - start))
 
@@ -103,7 +108,7 @@ def crop(batch: Batch, low: float, high: float) -> Batch:
 def ranks(batch: Batch, bounds: np.ndarray) -> np.ndarray:
     """For each sorted spectrum, how many of its points lie below each of the ascending bounds."""
     result = np.empty((len(batch), len(bounds)), np.int32)
-    _ranks(batch.offsets, batch.mz, bounds, result)
+    _ranks(batch.offsets, batch.axes, bounds, result)
     return result
 
 
@@ -112,7 +117,7 @@ def _total(offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, totals: n
     """Whether the spectra are clean."""
     good = True
     for spectrum in range(len(offsets) - 1):
-        masses = mz[offsets[spectrum] : offsets[spectrum + 1]]
+        masses = mz[offsets[spectrum] : offsets[spectrum + 1]] if len(mz) == offsets[-1] else mz
         values = intensity[offsets[spectrum] : offsets[spectrum + 1]]
         total = squares = previous = below = 0.0
         negatives = 0
@@ -133,7 +138,7 @@ def _total(offsets: np.ndarray, mz: np.ndarray, intensity: np.ndarray, totals: n
 @kernel
 def _ranks(offsets: np.ndarray, mz: np.ndarray, bounds: np.ndarray, out: np.ndarray) -> None:
     for spectrum in range(len(out)):
-        masses = mz[offsets[spectrum] : offsets[spectrum + 1]]
+        masses = mz[offsets[spectrum] : offsets[spectrum + 1]] if len(mz) == offsets[-1] else mz
         stride, at = max(1, len(masses) // (16 * len(bounds))), 0
         for column in range(len(bounds)):
             bound = bounds[column]

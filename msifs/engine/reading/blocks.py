@@ -32,7 +32,7 @@ class Block:
 
     @property
     def points(self) -> int:
-        return len(self.stored.mz)
+        return len(self.stored.intensity)
 
     def covers(self, span: Range) -> bool:
         return self.span[0] <= max(span[0], 0) and span[1] <= self.span[1]

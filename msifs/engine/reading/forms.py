@@ -10,7 +10,7 @@ from msifs.base.windows import Range
 from msifs.engine.index.packing import Columns
 from msifs.engine.reading.blocks import EVERYTHING, Block, EventBlock, Members, Rows
 from msifs.readers.description import Digitizer
-from msifs.readers.protocol import Batch, EventReader, Events, MobilityReader, Reader
+from msifs.readers.protocol import Batch, EventReader, Events, Matrix, MobilityReader, Reader
 from msifs.selection.pixels import Pixels
 
 _NO_OFFSETS = np.zeros(1, np.int64)
@@ -96,7 +96,9 @@ class WholeProfiles:
     empty = Columns(_NO_OFFSETS, np.empty(0, np.uint32), np.empty(0))
     bytes_in_memory, reads_spans = 16, False
 
-    def __init__(self, reader: Reader, pixels: Pixels, digitizer: Digitizer, points: np.ndarray) -> None:
+    def __init__(
+        self, reader: Reader, pixels: Pixels, digitizer: "Digitizer | _SharedAxis", points: np.ndarray
+    ) -> None:
         self._reader, self._pixels, self._digitizer, self._points = reader, pixels, digitizer, points
         self.starts = pixels.starts
 
@@ -123,6 +125,9 @@ class WholeProfiles:
         offsets = offsets_of((self._points[spectra] - first).clip(0, last + 1 - first))
         steps, values = np.empty(offsets[-1], np.int64), np.zeros(offsets[-1])
         _with_zeros(columns.offsets, columns.key, columns.value, first, offsets, steps, values)
+        if isinstance(self._digitizer, _SharedAxis):
+            axis = self._digitizer.mz[first : last + 1]
+            return Block(rows, Matrix(axis, values.reshape(len(spectra), len(axis))).merged(members), span)
         return Block(rows, Batch(offsets, self._digitizer.to_mz(spectra, offsets, steps), values).merged(members), span)
 
 
@@ -157,17 +162,14 @@ class DetectorEvents:
 
 class _SharedAxis:
     def __init__(self, mz: np.ndarray) -> None:
-        self._mz = np.asarray(mz, np.float64)
-
-    def to_mz(self, spectra: np.ndarray, offsets: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return self._mz[steps]
+        self.mz = np.asarray(mz, np.float64)
 
     def steps_between(self, low: float, high: float) -> range:
-        inside = np.flatnonzero((self._mz >= low) & (self._mz <= high))
+        inside = np.flatnonzero((self.mz >= low) & (self.mz <= high))
         return range(inside[0], inside[-1] + 1) if len(inside) else range(0)
 
 
-def _step_keys(digitizer: Digitizer, span: Range) -> tuple[int, int]:
+def _step_keys(digitizer: Digitizer | _SharedAxis, span: Range) -> tuple[int, int]:
     steps = range(2**32) if span == EVERYTHING else digitizer.steps_between(*span)
     return steps.start, max(steps.start, steps.stop - 1)
 

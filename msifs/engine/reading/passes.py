@@ -7,6 +7,7 @@ in order.
 
 import os
 import threading
+import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
@@ -24,6 +25,7 @@ from msifs.engine.reading.blocks import EVERYTHING, Block
 # Reads a block's bytes, for a span of m/z. The call that it returns decodes them.
 Fetch = Callable[[int, Range], Callable[[], Block]]
 _TURN_EVERY_S = 0.2
+_QUIET_S = 0.1  # after a request, as the next tends to follow at once
 _READ_AHEAD_BLOCKS = 3  # keep the storage busy while a subscriber writes a file
 
 
@@ -90,7 +92,7 @@ class Pass:
         self._subscriptions: list[Subscription] = []
         self._driver: threading.Thread | None = None
         self._requests, self._closed, self._has_turn = 0, False, False
-        self._is_resting = False
+        self._is_resting, self._quiet_until = False, 0.0
         _passes.add(self)
 
     def run(self, label: str, blocks: Iterable[int], subscriber: Subscriber, along: Subscription | None = None) -> None:
@@ -132,7 +134,7 @@ class Pass:
 
     @contextmanager
     def request(self) -> Iterator[None]:
-        """Background work pauses meanwhile."""
+        """Background work pauses meanwhile, and for a moment after."""
         with self._changed:
             self._requests += 1
         try:
@@ -140,6 +142,7 @@ class Pass:
         finally:
             with self._changed:
                 self._requests -= 1
+                self._quiet_until = time.monotonic() + _QUIET_S
                 self._changed.notify_all()
 
     def close(self) -> None:
@@ -195,7 +198,8 @@ class Pass:
         for subscription in self._subscriptions if self._closed else ():
             self._fail(subscription, MsifsError("the dataset was closed"))
         unfinished = [each for each in self._subscriptions if each.unread]
-        if (awaited := [each for each in unfinished if each.waiters]) or self._requests or not unfinished:
+        is_busy = self._requests or time.monotonic() < self._quiet_until
+        if (awaited := [each for each in unfinished if each.waiters]) or is_busy or not unfinished:
             return awaited
         self._has_turn = self._has_turn or self._budget.background_turn.acquire(blocking=False)
         return unfinished if self._has_turn else []

@@ -79,12 +79,16 @@ class Router:
         self._index_in_background()
 
     def find(self, finding: Finding[T]) -> T:
+        """On fast storage it gets a pass of its own, which does not wait for the index and the other findings."""
         if finding.known is None:
             self._source.check()
             self._index.refresh()
-            if finding is self.totals and not self.survey.is_running and self._answers_first():
-                self.passes.run(self._label, range(len(self._source.blocks)), finding.subscriber())
-                self._index_in_background()
+            with finding.lock:
+                if finding.known is None and not self.survey.will_soon_have(finding) and self._answers_first():
+                    sought: set[Finding[Any]] = {finding, self.totals}
+                    subscriber = together([each.subscriber() for each in sought if each.known is None])
+                    self.passes.run(self._label, range(len(self._source.blocks)), subscriber)
+                    self._index_in_background()
         return self.survey.wait_for(finding)
 
     def scan(self, numbers: Iterable[int], visit: Callable[[Block], Any], collect: Callable[[Any], None]) -> None:

@@ -56,6 +56,7 @@ class Finding(Generic[T]):
         self._cache, self._name, self._value = kept_in, name, value
         self._collector, self.wanted, self._corrected = collector, wanted, corrected
         self._found: T | None = None
+        self.lock = threading.Lock()  # so that two who ask at once take one pass
 
     @property
     def known(self) -> T | None:
@@ -89,6 +90,7 @@ class Survey:
     def __init__(self, source: Source, passes: Pass, builder: IndexBuilder) -> None:
         self._source, self._passes, self._builder = source, passes, builder
         self._findings: list[Finding[Any]] = []
+        self._sought: list[Finding[Any]] = []  # by the latest pass
         self._lock = threading.Lock()
         self._subscription: Subscription | None = None
 
@@ -104,13 +106,18 @@ class Survey:
     def is_running(self) -> bool:
         return self._subscription is not None and self._subscription.is_running
 
+    def will_soon_have(self, finding: Finding[Any]) -> bool:
+        """Sooner than a pass for that alone, which costs about a third."""
+        running = self._subscription if self.is_running else None
+        return bool(running and finding in self._sought and 3 * len(running.unread) < len(self._source.blocks))
+
     def start(self, *also: Finding[Any]) -> Subscription | None:
         """For whatever is not known yet, unless one is running. None if there is nothing to learn."""
         source = self._source
         with self._lock:
             if not self.is_running:
                 wanted = dict.fromkeys([*also, *(each for each in self._findings if each.wanted())])
-                unknown = [each for each in wanted if each.known is None]
+                self._sought = unknown = [each for each in wanted if each.known is None]
                 subscribers, blocks = [each.subscriber() for each in unknown], range(len(source.blocks))
                 label = f"Reading the spectra of {source.description.path.name}"
                 if self._builder.has_work:

@@ -82,7 +82,7 @@ class RapiflexReader:
 
     def read_slices(self, spectra: np.ndarray, start: np.ndarray, stop: np.ndarray) -> Batch:
         data = self._file.gather(self._offsets[spectra] + 4 * start, 4 * (stop - start))
-        return Batch.of(stop - start, shared_slices(self._mz, start, stop), data.view("<f4"))
+        return shared_slices(self._mz, start, stop, data.view("<f4"))
 
     def _beside(self, suffix: str) -> Path:
         found = find_file(self._path.parent, self._path.stem + suffix)

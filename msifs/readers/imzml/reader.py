@@ -57,8 +57,7 @@ class ImzmlReader:
         count = stop - start
         if self._shared_mz is None:
             return Batch.of(count, *self._decode([self._mz, self._intensity], spectra, start, count))
-        mz = shared_slices(self._shared_mz, start, stop)
-        return Batch.of(count, mz, *self._decode([self._intensity], spectra, start, count))
+        return shared_slices(self._shared_mz, start, stop, *self._decode([self._intensity], spectra, start, count))
 
     def read_ahead(self, spectra: np.ndarray) -> object:
         kinds = [self._mz] * (self._shared_mz is None) + [self._intensity, *filter(None, [self._mobility])]
