@@ -48,9 +48,9 @@ def materialize(layout: Layout, path: Path, overwrite: bool, ions: bool, shapes:
             writer = CopyWriter(replace(request, recipe=Recipe.of(layout.ions), state=state_of(layout)), layout)
             _spill(writer, run)
         engine.note_dropped(dropped)
-        shards = writer.create()
-        with writer.without_indexing(), activity.Task("Writing the store", len(shards)) as task:
-            for _ in run(writer, "write_shard", shards):
+        batches = writer.create()
+        with writer.without_indexing(), activity.Task("Writing the store", len(batches)) as task:
+            for _ in run(writer, "write_shards", batches):
                 task.advance()
         engine.check()
         shutil.rmtree(folder / "spill")

@@ -1,13 +1,16 @@
 """The binned table, turned from rows to columns through files, so that no more than a run is ever in memory.
 
-A run is one block of rows. Its file holds compressed sparse columns: each column's start (int32), then the values,
-then their rows within the run (uint16). The channels of images/peaks follow the bins as further columns.
+It takes two steps, each of which writes to few enough places for the processor's cache. A *run* of rows is sorted into
+*tiles* of neighbouring columns, and written to a file: each tile's start (int32), then the entries. An entry is a value
+and its place in the tile. A *band* of tiles is then read from all runs, and sorted into columns.
+The channels of images/peaks follow the bins as further columns.
 """
 
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from io import BufferedReader
 from pathlib import Path
 from typing import cast
 
@@ -23,8 +26,9 @@ from msifs.spectra.binning import Binned
 from msifs.spectra.clean import ends
 
 _RUN_VALUES = 4_000_000
+_BAND_VALUES = 4_000_000
 _SLAB_BYTES = 24 * 2**20
-_ROW = np.dtype(np.uint16)
+_PLACE_BITS = 16
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,18 @@ class Spill:
         """`direct` takes the bins from the engine, as `has_columns` allows."""
         self._engine, self._folder, self.dense, self._direct = engine, folder, is_dense(engine), direct
         self._bins, self._peaks = 0 if self._direct else len(engine.axis), peaks
-        self._columns = self._bins + len(peaks)
+        self._columns, rows = self._bins + len(peaks), len(engine.pixels)
         self._weights = engine.bins.row_weights + len(peaks)
         self.runs = partition(self._weights, min(_RUN_VALUES, engine.budget.capacity // 32))
-        slab_bytes = min(_SLAB_BYTES, engine.budget.capacity // 8)
-        self._slab_bins = max(1, slab_bytes // (len(engine.pixels) * engine.dtype.itemsize))
-        self._slabs = Results(min(engine.budget.capacity, (3 + engine.budget.threads) * slab_bytes))
-        self._slab_sums: dict[int, np.ndarray] = {}
+        self._band_values = min(_BAND_VALUES, engine.budget.capacity // 64)
+        # A tile's places fit their bits, and even a full one fits a band.
+        width = min(2**_PLACE_BITS // max(run.stop - run.start for run in self.runs), self._band_values // rows)
+        self._column_bits = max(1, width).bit_length() - 1
+        self._tiles = np.append(np.arange(0, self._columns, 1 << self._column_bits), self._columns)  # their edges
+        self._entry = np.dtype([("value", engine.dtype), ("place", np.uint16)])
+        self._slab_bins = max(1, min(_SLAB_BYTES, engine.budget.capacity // 8) // (rows * engine.dtype.itemsize))
+        self._latest = Results(min(engine.budget.capacity, (1 + 3 * engine.budget.threads) * 8 * _BAND_VALUES))
+        self._sums: dict[int, np.ndarray] = {}  # by the first bin of a band or a slab
 
     def write_run(self, number: int) -> RunResult:
         engine, run, windows = self._engine, self.runs[number], self._peaks
@@ -78,147 +87,172 @@ class Spill:
         counts = np.zeros(self._columns, np.int32)
         for _, piece in pieces:
             _count(piece.bins, counts)
-        starts = offsets_of(counts).astype(np.int32)
-        cursor, values, owners = starts.copy(), np.empty(starts[-1], engine.dtype), np.empty(starts[-1], _ROW)
+        starts = offsets_of(counts)[self._tiles].astype(np.int32)
+        cursor, entries = starts.astype(np.uint32), np.empty(starts[-1], self._entry)
         for first_row, piece in pieces:
-            _scatter(*piece, first_row, cursor, values, owners)
-        self._publish(f"{number}.run", starts, values, owners)
+            _to_tiles(*piece, first_row, self._column_bits, cursor, entries)
+        self.publish(self._folder / f"{number}.run", [starts.data, entries.view(np.uint8).data])
         limits = min(low for low, _ in found), max(high for _, high in found)
         return RunResult(counts, np.concatenate(tic), limits, dropped)
 
     def finish(self, counts: np.ndarray, tic: np.ndarray) -> None:
-        self._publish("totals", offsets_of(counts), tic)
+        self.publish(self._folder / "totals", [offsets_of(counts).data, tic.data])
+
+    def publish(self, path: Path, pieces: Iterable[bytes | memoryview]) -> None:
+        """By renaming, as a task may run twice when a worker is lost."""
+        partial = self._folder / f"{uuid.uuid4().hex}.partial"
+        with partial.open("wb") as file:
+            file.writelines(pieces)
+        os.replace(partial, path)
 
     def offsets(self) -> np.ndarray:
         """Where each bin's column starts."""
         return self._offsets[: self._bins + 1]
 
+    def part_with(self, column: int) -> int:
+        """The number of what is made in one piece: a band, or a slab if the bins come from the engine."""
+        return column // self._slab_bins if self._direct else int(np.searchsorted(self._bands, column, "right")) - 1
+
     def data(self, start: int, stop: int) -> np.ndarray:
-        return self._stretch(start, stop, rows=False)
+        return np.concatenate(
+            [band.values[part] for band, part in self._across(self._offsets[self._bands], start, stop)]
+        )
 
     def indices(self, start: int, stop: int) -> np.ndarray:
-        return self._stretch(start, stop, rows=True)
+        return np.concatenate([band.bins[part] for band, part in self._across(self._offsets[self._bands], start, stop)])
 
     def bins(self, first: int, last: int) -> np.ndarray:
-        if not self.dense:
-            return self._dense(first, last)
-        return from_slabs(self._slab, self._slab_bins, first, last)
+        return from_slabs(self._slab, self._slab_bins, first, last) if self._direct else self._dense(first, last)
 
     def peaks(self, first: int, last: int) -> np.ndarray:
         return self._dense(self._bins + first, self._bins + last)
 
     def tic(self) -> np.ndarray:
-        return self._read("totals", np.float64, 8 * (self._columns + 1), len(self._engine.pixels)).astype(
-            self._engine.dtype
-        )
+        with open(self._folder / "totals", "rb") as file:
+            totals = _read(file, np.float64, 8 * (self._columns + 1), len(self._engine.pixels))
+        return totals.astype(self._engine.dtype)
 
     def mean(self) -> np.ndarray:
-        total = np.zeros(len(self._engine.axis))
-        if self.dense:
-            for start in range(0, len(total), self._slab_bins):
-                if start not in self._slab_sums:
-                    self._slab(start)
-                total[start : start + self._slab_bins] = self._slab_sums[start]
-        else:
-            for part in partition(np.diff(self.offsets()), _RUN_VALUES):
-                bounds = self._offsets[part.start : part.stop + 1]
-                total[part] = _column_sums(bounds - bounds[0], self._joined(part.start, part.stop, rows=False))
-        return total / len(self._engine.pixels)
-
-    def _slab(self, start: int) -> np.ndarray:
-        """Dense columns are made once for the table, the cube and the mean, which are written side by side."""
-
-        def make() -> np.ndarray:
-            stop = min(start + self._slab_bins, len(self._engine.axis))
-            slab = self._engine.bins.images(start, stop) if self._direct else self._dense(start, stop)
-            self._slab_sums[start] = _column_sums(np.arange(len(slab) + 1) * slab.shape[1], slab.ravel())
-            return slab
-
-        return self._slabs.cached(start, make, lambda slab: slab.nbytes)
+        """Cheap once the table was written by this process."""
+        count = len(self._engine.axis)
+        starts = range(0, count, self._slab_bins) if self._direct else self._bands[self._bands < count].tolist()
+        for number, start in enumerate(starts):
+            if start not in self._sums:
+                self._slab(start) if self._direct else self._band(number)
+        return np.concatenate([self._sums[start] for start in starts])[:count] / len(self._engine.pixels)
 
     @once
     def _offsets(self) -> np.ndarray:
-        return self._read("totals", np.int64, 0, self._columns + 1)
+        with open(self._folder / "totals", "rb") as file:
+            return _read(file, np.int64, 0, self._columns + 1)
 
-    def _stretch(self, start: int, stop: int, rows: bool) -> np.ndarray:
-        first, last = np.searchsorted(self._offsets, start, "right") - 1, np.searchsorted(self._offsets, stop)
-        return self._joined(int(first), int(last), rows)[start - self._offsets[first] : stop - self._offsets[first]]
+    @once
+    def _bands(self) -> np.ndarray:
+        """Their edges, in columns."""
+        bands = partition(np.diff(self._offsets[self._tiles]), self._band_values)
+        return self._tiles[[0, *(band.stop for band in bands)]]
+
+    def _slab(self, start: int) -> np.ndarray:
+        def make() -> np.ndarray:
+            slab = self._engine.bins.images(start, min(start + self._slab_bins, len(self._engine.axis)))
+            self._sums[start] = _column_sums(np.arange(len(slab) + 1) * slab.shape[1], slab.ravel())
+            return slab
+
+        return self._latest.cached(("slab", start), make, lambda slab: slab.nbytes)
 
     def _dense(self, first: int, last: int) -> np.ndarray:
-        out = np.zeros((last - first, len(self._engine.pixels)), self._engine.dtype)
-        bounds = self._offsets[first : last + 1] - self._offsets[first]
-        Binned(bounds, self._joined(first, last, rows=True), self._joined(first, last, rows=False)).fill(out)
+        out, done = np.zeros((last - first, len(self._engine.pixels)), self._engine.dtype), 0
+        for band, part in self._across(self._bands, first, last):
+            band._replace(offsets=band.offsets[part.start : part.stop + 1]).fill(out[done:])
+            done += part.stop - part.start
         return out
 
-    def _joined(self, first: int, last: int, rows: bool) -> np.ndarray:
-        """The rows or the values of these columns, from all runs."""
-        dtype, table = self._engine.dtype, 4 * (self._columns + 1)
-        cursor = self._offsets[first:last] - self._offsets[first]
-        out = np.empty(self._offsets[last] - self._offsets[first], np.int32 if rows else dtype)
+    def _across(self, edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[Binned, slice]]:
+        """The bands that have some of `start:stop`, each with its own part of that."""
+        for number in range(int(edges.searchsorted(start, "right")) - 1, edges.searchsorted(stop)):
+            low, high = edges[number : number + 2].tolist()
+            yield self._band(number), slice(max(start, low) - low, min(stop, high) - low)
+
+    def _band(self, number: int) -> Binned:
+        """Transposed: its `bins` are rows. The table, the cube and the mean, written side by side, share it."""
+        return self._latest.cached(number, lambda: self._joined(number), lambda band: sum(a.nbytes for a in band))
+
+    def _joined(self, band: int) -> Binned:
+        first, last = self._bands[band : band + 2].tolist()
+        tile, end = self._tiles.searchsorted([first, last]).tolist()
+        offsets = self._offsets[first : last + 1] - self._offsets[first]
+        cursor, rows = offsets[:-1].astype(np.uint32), np.empty(offsets[-1], np.int32)
+        values = np.empty(offsets[-1], self._engine.dtype)
         for number, run in enumerate(self.runs):
-            name = f"{number}.run"
-            starts = self._read(name, np.int32, 4 * first, last - first + 1)
-            start, count = int(starts[0]), int(starts[-1] - starts[0])
-            if rows:
-                values = int(self._read(name, np.int32, table - 4, 1)[0]) * dtype.itemsize
-                part = self._read(name, _ROW, table + values + 2 * start, count) + np.int32(run.start)
-            else:
-                part = self._read(name, dtype, table + start * dtype.itemsize, count)
-            if not _append(starts, part, cursor, out):
-                raise OutputError(f"{self._folder / name}: was changed while the store was being written")
-        return out
+            with open(self._folder / f"{number}.run", "rb") as file:
+                starts = _read(file, np.int32, 4 * tile, end - tile + 1)
+                offset = 4 * len(self._tiles) + int(starts[0]) * self._entry.itemsize
+                entries = _read(file, self._entry, offset, int(starts[-1] - starts[0]))
+            if not _to_columns(starts, entries, run.start, run.stop, self._column_bits, cursor, rows, values):
+                raise OutputError(f"{file.name}: was changed while the store was being written")
+        if not np.array_equal(cursor, offsets[1:]):
+            raise OutputError(f"{self._folder}: was changed while the store was being written")
+        if not self._direct:
+            self._sums[first] = _column_sums(offsets, values)
+        return Binned(offsets, rows, values)
 
-    def _read(self, name: str, dtype: np.typing.DTypeLike, offset: int, count: int) -> np.ndarray:
-        out = np.empty(count, dtype)
-        with open(self._folder / name, "rb") as file:
-            file.seek(offset)
-            if file.readinto(out.view(np.uint8).data) != out.nbytes:
-                raise OutputError(f"{self._folder / name}: was cut short while the store was being written")
-        return out
 
-    def _publish(self, name: str, *arrays: np.ndarray) -> None:
-        """By renaming, as a task may run twice when a worker is lost."""
-        partial = self._folder / f"{uuid.uuid4().hex}.partial"
-        with partial.open("wb") as file:
-            for array in arrays:
-                file.write(array.data)
-        os.replace(partial, self._folder / name)
+def _read(file: BufferedReader, dtype: np.typing.DTypeLike, offset: int, count: int) -> np.ndarray:
+    out = np.empty(count, dtype)
+    file.seek(offset)
+    if file.readinto(out.view(np.uint8).data) != out.nbytes:
+        raise OutputError(f"{file.name}: was cut short while the store was being written")
+    return out
 
 
 @kernel
 def _count(columns: np.ndarray, counts: np.ndarray) -> None:
     for column in columns:
-        counts[column] += 1
+        counts[np.uint32(column)] += 1
 
 
 @kernel
-def _scatter(
+def _to_tiles(
     offsets: np.ndarray,
     columns: np.ndarray,
-    data: np.ndarray,
-    first_row: int,
-    cursor: np.ndarray,
     values: np.ndarray,
-    rows: np.ndarray,
+    first_row: int,
+    bits: int,
+    cursor: np.ndarray,
+    entries: np.ndarray,
 ) -> None:
+    """A place is the row within the run, followed by `bits` of the column."""
+    mask = (1 << bits) - 1
     for row in range(len(offsets) - 1):
-        for i in range(offsets[row], offsets[row + 1]):
-            at = cursor[columns[i]]
-            values[at], rows[at] = data[i], first_row + row
-            cursor[columns[i]] = at + 1
+        for i in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):  # unsigned places are quicker
+            tile = np.uint32(columns[i] >> bits)
+            entry = entries[cursor[tile]]
+            entry["value"], entry["place"] = values[i], (first_row + row) << bits | columns[i] & mask
+            cursor[tile] += 1
 
 
 @kernel
-def _append(starts: np.ndarray, part: np.ndarray, cursor: np.ndarray, out: np.ndarray) -> bool:
-    """Copy each column of `part` to its cursor. False if that does not fit."""
-    for column in range(len(cursor)):
-        source = part[starts[column] - starts[0] : starts[column + 1] - starts[0]]
-        target = out[cursor[column] : cursor[column] + len(source)]
-        if len(target) != starts[column + 1] - starts[column]:
-            return False
-        for i in range(len(target)):
-            target[i] = source[i]
-        cursor[column] += len(target)
+def _to_columns(
+    starts: np.ndarray,
+    entries: np.ndarray,
+    first_row: int,
+    last_row: int,
+    bits: int,
+    cursor: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> bool:
+    """Put each entry at its column's cursor. False if one does not fit."""
+    mask = (1 << bits) - 1
+    for tile in range(len(starts) - 1):
+        for i in range(np.uint32(starts[tile] - starts[0]), np.uint32(starts[tile + 1] - starts[0])):
+            entry = entries[i]
+            column, row = np.uint32(tile << bits | entry["place"] & mask), first_row + (entry["place"] >> bits)
+            if column >= len(cursor) or row >= last_row or cursor[column] >= len(rows):
+                return False
+            at = cursor[column]
+            rows[at], values[at] = row, entry["value"]
+            cursor[column] = at + 1
     return True
 
 

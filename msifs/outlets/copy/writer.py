@@ -2,26 +2,27 @@
 
 import math
 import threading
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
 
 from msifs.base.budget import once
 from msifs.base.cache import digest
 from msifs.base.errors import SourceError, writing
+from msifs.outlets.copy.shards import Shards
 from msifs.outlets.copy.spill import RunResult, Spill
 from msifs.samples.handle import Recipe
-from msifs.tree.arrays import Array, Region, fitted, regions
+from msifs.tree.arrays import Array, Place
 from msifs.tree.layout import Layout, Values
 from msifs.tree.nodes import File, Folder, Group
 
+Shard = tuple[str, Place]  # of the array at this path
 _SHARD_BYTES = 24 * 2**20
+_BATCH = 16  # shards at most
 _CUBE_CELLS = 2**28  # a cube of this size is always written
 
 
@@ -43,6 +44,7 @@ class CopyWriter:
         self.store = request.folder / "store"
         self.spill = Spill(layout.engine, layout.ions.channels, request.folder / "spill", request.direct)
         engine = layout.engine
+        self._shard_bytes = min(_SHARD_BYTES, engine.budget.capacity // 4)
         cells = len(engine.axis) * math.prod(engine.pixels.shape)
         self._ions = request.ions or cells <= max(_CUBE_CELLS, 10 * int(engine.bins.row_weights.sum()))
         self.notes = [] if self._ions else [
@@ -56,38 +58,43 @@ class CopyWriter:
     def write_run(self, number: int) -> RunResult:
         return self.spill.write_run(number)
 
-    def create(self) -> list[tuple[str, Region]]:
-        """Write all metadata. Returns the shards that are left to write, those of the same bins together."""
+    def create(self) -> list[list[Shard]]:
+        """Write all metadata. Returns the shards that are left to write, in batches that need the same bins."""
+        batches: dict[float, list[Shard]] = defaultdict(list)
+        for path, shards in self._create(self._tree, ""):
+            for place in np.ndindex(shards.grid):
+                batches[self._turn(path, np.multiply(place, shards.shape))].append((path, place))
+        others = [[shard] for shard in batches.pop(-1)]
+        ordered = (batches[turn] for turn in sorted(batches))
+        return others + [each[at : at + _BATCH] for each in ordered for at in range(0, len(each), _BATCH)]
 
-        def first_bin(shard: tuple[str, Region]) -> float:
-            path, region = shard
-            if path in ("images/ions/s0", "tables/spectra/X"):
-                return region[path.startswith("tables")].start
-            return math.inf if self.spill.dense and path == "arrays/mean_spectrum" else -1
+    def _turn(self, path: str, corner: np.ndarray) -> float:
+        """Of the shard that starts at this corner; -1 if it needs no bins."""
+        if path in ("images/ions/s0", "tables/spectra/X"):
+            return self.spill.part_with(corner[int(path.startswith("tables"))])
+        if path in ("tables/spectra/X/data", "tables/spectra/X/indices"):
+            return self.spill.part_with(int(self.spill.offsets().searchsorted(corner[0], "right")) - 1)
+        return math.inf if path == "arrays/mean_spectrum" else -1
 
-        return sorted(self._create(self._tree, ""), key=first_bin)
-
-    def _create(self, folder: Folder, path: str) -> Iterator[tuple[str, Region]]:
+    def _create(self, folder: Folder, path: str) -> Iterator[tuple[str, Shards]]:
         (self.store / path).mkdir(parents=True, exist_ok=True)
         # The metadata comes last, so that it holds the warnings that arise from the rest.
         for name in sorted(folder.names(), key=lambda name: name == "zarr.json"):
             node, below = folder.child(name), f"{path}/{name}".lstrip("/")
             if isinstance(node, Array):
-                yield from ((below, region) for region in regions(self._create_array(node, below), node.shape))
+                (shards := Shards(node, self._shard_bytes)).create(self.store / below)
+                yield below, shards
             elif isinstance(node, File):
                 (self.store / below).write_bytes(node.read())
             elif isinstance(node, Folder):
                 yield from self._create(node, below)
 
-    def write_shard(self, shard: tuple[str, Region]) -> None:
-        path, region = shard
-        array = self._tree.find(path)
-        assert isinstance(array, Array)
-        values = array.read(region)
-        target: Any = zarr.open_array(self.store / path, mode="r+")
-        if self.spill.dense or not path.startswith("images/ions"):  # looking for empty chunks takes time
-            target = zarr.Array(zarr.AsyncArray(target.metadata, target.store_path, {"write_empty_chunks": True}))
-        target[region] = values.astype(np.dtypes.StringDType()) if array.is_text else values
+    def write_shards(self, batch: list[Shard]) -> None:
+        for path, place in batch:
+            array, file = self._tree.find(path), self.store.joinpath(path, "c", *map(str, place))
+            assert isinstance(array, Array)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            self.spill.publish(file, Shards(array, self._shard_bytes).encode(place))
 
     @once
     def _tree(self) -> Group:
@@ -99,25 +106,6 @@ class CopyWriter:
         return self._layout.copy(
             Values(spill.bins, spill.peaks, spill.tic, spill.mean), matrix, self._ions, self.request.shapes, self.notes
         )
-
-    def _create_array(self, array: Array, path: str) -> tuple[int, ...]:
-        """Returns the shape of what one task writes."""
-        chunks = array.chunk_shape
-        size = min(_SHARD_BYTES, self._layout.engine.budget.capacity // 4)
-        counts = fitted(array.grid, size // (math.prod(chunks) * array.dtype.itemsize))
-        shards = tuple(count * side for count, side in zip(counts, chunks, strict=True))
-        sharded = shards != chunks and not array.is_text
-        zarr.create_array(
-            self.store / path,
-            shape=array.shape,
-            dtype=str if array.is_text else array.dtype,
-            chunks=chunks,
-            shards=shards if sharded else None,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=2**20),
-            dimension_names=array.dimensions,
-            attributes=array.attributes,
-        )
-        return shards if sharded else chunks
 
 
 def state_of(layout: Layout) -> str:
