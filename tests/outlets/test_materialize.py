@@ -30,6 +30,7 @@ def test_many_runs_and_shards_give_what_one_does(tmp_path, monkeypatch, writer):
     options = {"bins": 400} if writer is samples.tsf else {}
     one = msifs.open(path, **options).materialize(tmp_path / "one.zarr")
     monkeypatch.setattr(spill, "_RUN_VALUES", 700)
+    monkeypatch.setattr(spill, "_BAND_VALUES", 100)
     monkeypatch.setattr(spill, "_SLAB_BYTES", 1500)
     monkeypatch.setattr(copy_writer, "_SHARD_BYTES", 1000)
     for module in (arrays, tables, msifs.tree.images):

@@ -9,9 +9,9 @@ import zarr
 from numcodecs import CRC32C, blosc
 from zarr.codecs import BloscCodec
 
-from msifs.tree.arrays import Array, Place, fitted
+from msifs.tree.arrays import Array, Place, Region, fitted
 
-_LEVEL, _BLOCK_BYTES = 1, 2**20
+_LEVEL, _BLOCK_BYTES = 1, 2**19  # larger blocks are slower, and save under 1%
 _ABSENT = 2**64 - 1
 
 
@@ -23,7 +23,6 @@ class Shards:
         self._chunk_bytes = math.prod(chunks) * array.dtype.itemsize
         self._counts = fitted(array.grid, 1 if array.is_text else size // self._chunk_bytes)
         self.shape = tuple(count * side for count, side in zip(self._counts, chunks, strict=True))
-        self.grid = tuple(-(-side // count) for side, count in zip(array.grid, self._counts, strict=True))
 
     def create(self, folder: Path) -> None:
         array = self._array
@@ -38,8 +37,11 @@ class Shards:
             attributes=array.attributes,
         )
 
+    def place_of(self, region: Region) -> Place:
+        return tuple(side.start // step for side, step in zip(region, self.shape, strict=True))
+
     def encode(self, place: Place) -> Iterator[bytes]:
-        """A file, piece by piece."""
+        """A file, piece by piece. A shard leaves out chunks of zeros, and ends with an index of the others."""
         array = self._array
         if self.shape == array.chunk_shape:
             yield self._compressed(array.encode(place))
@@ -47,7 +49,7 @@ class Shards:
         index, offset, zeros = np.full((*self._counts, 2), _ABSENT, "<u8"), 0, bytes(self._chunk_bytes)
         for inner in np.ndindex(self._counts):
             chunk = tuple(at * count + i for at, count, i in zip(place, self._counts, inner, strict=True))
-            if all(map(int.__lt__, chunk, array.grid)) and (data := array.encode(chunk)) != zeros:
+            if np.less(chunk, array.grid).all() and (data := array.encode(chunk)) != zeros:
                 yield (data := self._compressed(data))
                 index[inner] = offset, len(data)
                 offset += len(data)

@@ -26,7 +26,7 @@ from msifs.spectra.binning import Binned
 from msifs.spectra.clean import ends
 
 _RUN_VALUES = 4_000_000
-_BAND_VALUES = 4_000_000
+_BAND_VALUES = 3_000_000
 _SLAB_BYTES = 24 * 2**20
 _PLACE_BITS = 16
 
@@ -65,7 +65,9 @@ class Spill:
         self._tiles = np.append(np.arange(0, self._columns, 1 << self._column_bits), self._columns)  # their edges
         self._entry = np.dtype([("value", engine.dtype), ("place", np.uint16)])
         self._slab_bins = max(1, min(_SLAB_BYTES, engine.budget.capacity // 8) // (rows * engine.dtype.itemsize))
-        self._latest = Results(min(engine.budget.capacity, (1 + 3 * engine.budget.threads) * 8 * _BAND_VALUES))
+        # A shard of the table reaches over three bands, which are needed for its values and again for their rows.
+        kept = (1 + 3 * engine.budget.threads) * _BAND_VALUES * (4 + engine.dtype.itemsize)
+        self._latest = Results(min(engine.budget.capacity, kept))
         self._sums: dict[int, np.ndarray] = {}  # by the first bin of a band or a slab
 
     def write_run(self, number: int) -> RunResult:
@@ -114,12 +116,10 @@ class Spill:
         return column // self._slab_bins if self._direct else int(np.searchsorted(self._bands, column, "right")) - 1
 
     def data(self, start: int, stop: int) -> np.ndarray:
-        return np.concatenate(
-            [band.values[part] for band, part in self._across(self._offsets[self._bands], start, stop)]
-        )
+        return np.concatenate([band.values[part] for band, part in self._stretch(start, stop)])
 
     def indices(self, start: int, stop: int) -> np.ndarray:
-        return np.concatenate([band.bins[part] for band, part in self._across(self._offsets[self._bands], start, stop)])
+        return np.concatenate([band.bins[part] for band, part in self._stretch(start, stop)])
 
     def bins(self, first: int, last: int) -> np.ndarray:
         return from_slabs(self._slab, self._slab_bins, first, last) if self._direct else self._dense(first, last)
@@ -166,6 +166,9 @@ class Spill:
             band._replace(offsets=band.offsets[part.start : part.stop + 1]).fill(out[done:])
             done += part.stop - part.start
         return out
+
+    def _stretch(self, start: int, stop: int) -> Iterator[tuple[Binned, slice]]:
+        return self._across(self._offsets[self._bands], start, stop)
 
     def _across(self, edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[Binned, slice]]:
         """The bands that have some of `start:stop`, each with its own part of that."""

@@ -8,15 +8,13 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from msifs.base.budget import once
 from msifs.base.cache import digest
 from msifs.base.errors import SourceError, writing
 from msifs.outlets.copy.shards import Shards
 from msifs.outlets.copy.spill import RunResult, Spill
 from msifs.samples.handle import Recipe
-from msifs.tree.arrays import Array, Place
+from msifs.tree.arrays import Array, Place, Region, regions
 from msifs.tree.layout import Layout, Values
 from msifs.tree.nodes import File, Folder, Group
 
@@ -61,29 +59,30 @@ class CopyWriter:
     def create(self) -> list[list[Shard]]:
         """Write all metadata. Returns the shards that are left to write, in batches that need the same bins."""
         batches: dict[float, list[Shard]] = defaultdict(list)
-        for path, shards in self._create(self._tree, ""):
-            for place in np.ndindex(shards.grid):
-                batches[self._turn(path, np.multiply(place, shards.shape))].append((path, place))
+        for path, array in self._create(self._tree, ""):
+            (shards := Shards(array, self._shard_bytes)).create(self.store / path)
+            for region in regions(shards.shape, array.shape):
+                batches[self._turn(path, region)].append((path, shards.place_of(region)))
         others = [[shard] for shard in batches.pop(-1)]
         ordered = (batches[turn] for turn in sorted(batches))
         return others + [each[at : at + _BATCH] for each in ordered for at in range(0, len(each), _BATCH)]
 
-    def _turn(self, path: str, corner: np.ndarray) -> float:
-        """Of the shard that starts at this corner; -1 if it needs no bins."""
+    def _turn(self, path: str, region: Region) -> float:
+        """The part of the spill where a shard starts; -1 if it needs no bins."""
         if path in ("images/ions/s0", "tables/spectra/X"):
-            return self.spill.part_with(corner[int(path.startswith("tables"))])
+            return self.spill.part_with(region[path.startswith("tables")].start)
         if path in ("tables/spectra/X/data", "tables/spectra/X/indices"):
-            return self.spill.part_with(int(self.spill.offsets().searchsorted(corner[0], "right")) - 1)
+            return self.spill.part_with(int(self.spill.offsets().searchsorted(region[0].start, "right")) - 1)
         return math.inf if path == "arrays/mean_spectrum" else -1
 
-    def _create(self, folder: Folder, path: str) -> Iterator[tuple[str, Shards]]:
+    def _create(self, folder: Folder, path: str) -> Iterator[tuple[str, Array]]:
+        """Writes the groups, and gives the arrays."""
         (self.store / path).mkdir(parents=True, exist_ok=True)
         # The metadata comes last, so that it holds the warnings that arise from the rest.
         for name in sorted(folder.names(), key=lambda name: name == "zarr.json"):
             node, below = folder.child(name), f"{path}/{name}".lstrip("/")
             if isinstance(node, Array):
-                (shards := Shards(node, self._shard_bytes)).create(self.store / below)
-                yield below, shards
+                yield below, node
             elif isinstance(node, File):
                 (self.store / below).write_bytes(node.read())
             elif isinstance(node, Folder):
