@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from scripts import workloads
-from scripts.bench import cases, peers, picking, regions, report
+from scripts.bench import cases, first_use, peers, picking, regions, report
 from scripts.bench.rig import Rig
 
 # In the order in which they run, each with its workloads.
@@ -15,7 +15,9 @@ CASES = {
     "pyimzml": (peers.pyimzml, "PC"),
     "thyra": (peers.thyra, "PCT"),
     "compiling": (cases.compiling, "SPCTE"),
+    "first-use": (first_use.first_use, "PCE"),
     "first": (cases.first, "SPCTEL"),
+    "survey": (cases.survey, "PC"),
     "browse": (cases.browse, "SPCTEL"),
     "spatialdata": (cases.spatialdata, "SPCTEL"),
     "cold": (cases.cold, "SPCTE"),
@@ -38,7 +40,7 @@ NOT_QUICK = {
     "spatialdata": "SPCTEL",
     "cold": "SCTE",
     "materialize-cold": "SPCTE",
-    "materialize": "SE",
+    "materialize": "S",
 }
 
 
@@ -84,7 +86,7 @@ def main():
             if name == "E" and not workloads.REAL_RUN.exists():
                 report.say(f"E  is skipped: {workloads.REAL_RUN} is missing; set MSIFS_REAL_DATA")
             elif functions := chosen(name, settings):
-                if cases.evicted in functions:  # its yardstick
+                if name == "C" and {cases.evicted, cases.survey} & set(functions):  # their yardstick
                     peers.pyimzml(Rig("P", settings))
                 rig = Rig(name, settings)
                 for function in functions:

@@ -1,6 +1,11 @@
 """`@kernel`: a numba function that releases the GIL, is cached on disk, and imports numba only when first called.
 
-Write plain loops in one: `np.diff`, `max` or a sort each add seconds of compiling to a user's first run.
+A user's first run waits while kernels compile, so:
+
+- Write plain loops. `np.diff`, a sort or the `max` of an array each add seconds, and an array expression is refused.
+- Let the caller allocate. A kernel that does is compiled with reference counts, and must say if it returns an array.
+- Each new combination of argument types is compiled anew. So is a read-only or strided array in place of a plain one.
+- A kernel that another calls is compiled as part of that one. Keep both in one file: the cache watches the caller's.
 """
 
 import functools
@@ -9,16 +14,23 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from msifs.base import system
+
 Number = Any  # a scalar in a kernel, whose width numba infers
 _lock = threading.RLock()
 
 
 def load_numba() -> Any:
     """Before any import from it: its import fails when two threads begin at different modules."""
-    with _lock:
-        import numba.cpython.unsafe.numbers
+    with _lock, system.without_collecting():
+        import numba
 
     return numba
+
+
+def is_interpreted() -> bool:
+    """Whether `NUMBA_DISABLE_JIT` is set."""
+    return bool(load_numba().config.DISABLE_JIT)
 
 
 def has_compiled() -> bool:
@@ -28,24 +40,24 @@ def has_compiled() -> bool:
 
 
 class _Instruction:
-    """One of numba's intrinsics, for use in kernels."""
+    """One of the processor's, for use in kernels. `count` does the same in Python, given a word and its width."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, count: Callable[[int, int], int]) -> None:
+        self._name, self._count = name, count
 
     def __call__(self, word: Number) -> Number:
-        raise TypeError(f"{self._name} works only in a kernel")
+        width = 8 * word.itemsize
+        return type(word)(self._count(int(word) % 2**width, width))
 
-    @property
+    @functools.cached_property
     def _numba_type_(self) -> Any:
-        numba = load_numba()
-        from numba.core.registry import cpu_target
+        from msifs.base import kernel_compiler
 
-        cpu_target.typing_context.refresh()
-        return cpu_target.typing_context.resolve_value_type(getattr(numba.cpython.unsafe.numbers, self._name))
+        return kernel_compiler.instruction(self._name)
 
 
-leading_zeros, trailing_zeros = _Instruction("leading_zeros"), _Instruction("trailing_zeros")
+leading_zeros = _Instruction("ctlz", lambda word, width: width - word.bit_length())
+trailing_zeros = _Instruction("cttz", lambda word, width: (word & -word).bit_length() - 1 if word else width)
 
 
 class kernel:
@@ -57,17 +69,21 @@ class kernel:
     def __call__(self, *arguments: Any) -> Any:
         return (self._compiled or self._compile())(*arguments)
 
-    @property
+    @functools.cached_property
     def _numba_type_(self) -> Any:
-        """Lets one kernel call another. Keep both in one file: numba's cache watches only the caller's."""
-        return (self._compiled or self._compile())._numba_type_
+        """Lets one kernel call another."""
+        from msifs.base import kernel_compiler
+
+        return kernel_compiler.helper(self._function)
 
     def _compile(self) -> Any:
         with _lock:
-            if self._compiled is None:
-                compiled = load_numba().njit(self._function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-                from msifs.base import kernel_cache
+            if self._compiled is None and is_interpreted():
+                from msifs.base import kernel_interpreter
 
-                kernel_cache.attach(compiled)
-                self._compiled = compiled  # only now, or another thread would compile it without the cache
+                self._compiled = kernel_interpreter.interpreted(self._function)
+            elif self._compiled is None:
+                from msifs.base import kernel_compiler
+
+                self._compiled = kernel_compiler.dispatcher(self._function)
         return self._compiled

@@ -1,13 +1,20 @@
-"""numba's cache on disk, made safe to fail: what is damaged or cannot be written is compiled. Imports numba."""
+"""numba's cache on disk, made quick to load and safe to fail: what is damaged or cannot be written is compiled.
+
+Imports numba.
+"""
 
 import pickle
 import zlib
 from contextlib import suppress
 from typing import Any
 
+from llvmlite import binding
 from numba.core import caching, event, serialize
+from numba.core.runtime import rtsys
 
 from msifs.base import activity
+
+_VERSION = 1  # of what is saved, and of how kernel_compiler.py makes it
 
 
 class _CheckedFile:
@@ -37,9 +44,26 @@ class _Cache(caching.FunctionCache):
         super().__init__(function)
         self._cache_file: Any = _CheckedFile(self._cache_file)
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own begins by importing all that it needs to compile."""
+        if not (found := self._cache_file.load(self._index_key(signature, context.codegen()))):
+            return None
+        symbols, compiled = found
+        for prepare in (lambda: None, lambda: rtsys.initialize(context), context.refresh):
+            prepare()
+            if all(map(binding.address_of_symbol, symbols)):  # LLVM would end the process for a missing one
+                return self._impl.rebuild(context, compiled)
+        return None
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return _VERSION, super()._index_key(signature, codegen)
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
-            super().save_overload(signature, compiled)
+            if self._impl.check_cachable(compiled):
+                self._impl.locator.ensure_cache_path()
+                key = self._index_key(signature, compiled.codegen)
+                self._cache_file.save(key, (_needed_symbols(compiled.library), self._impl.reduce(compiled)))
 
 
 class _Notice(event.Listener):
@@ -62,6 +86,12 @@ class _Notice(event.Listener):
 def attach(dispatcher: Any) -> None:
     with suppress(RuntimeError, OSError):  # no folder is writable, so every process compiles
         dispatcher._cache = _Cache(dispatcher.py_func)
+
+
+def _needed_symbols(library: Any) -> list[str]:
+    module = library._final_module
+    names = [each.name for each in (*module.functions, *module.global_variables) if each.is_declaration]
+    return [name for name in names if binding.address_of_symbol(name)]  # the others are LLVM's instructions
 
 
 def _is_ours(compiling: Any) -> bool:

@@ -6,19 +6,21 @@ import os
 import signal
 import sys
 import tempfile
-import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 NAME = sys.platform
 CAN_SCATTER = sys.platform == "linux" and sys.maxsize > 2**32  # see vectored.py
+MOST_VECTORS = 1024  # in one system call
 BINARY = getattr(os, "O_BINARY", 0)
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 # The kernel turns any other fatal signal into SIGKILL.
 _ENDING_SIGNALS = [
     getattr(signal, name) for name in ("SIGKILL", "SIGINT", "SIGTERM", "SIGQUIT") if hasattr(signal, name)
 ]
-_seeking = threading.Lock()
 
 
 def cores() -> int:
@@ -44,12 +46,44 @@ def scratch_folder() -> str:
     return "/var/tmp" if is_default and os.access("/var/tmp", os.W_OK) else folder
 
 
-def read_at(descriptor: int, offset: int, length: int) -> bytes:
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """For work that makes many objects and little garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def shares_descriptors() -> bool:
+    """Whether threads can read from the same one. On Windows each read moves its position."""
+    return hasattr(os, "pread")
+
+
+def read_at(descriptor: int, offsets: list[int], lengths: list[int]) -> bytes:
+    """The ranges, one after another. Any may come out short."""
+    descriptors = repeat(descriptor)
     if hasattr(os, "pread"):
-        return os.pread(descriptor, length, offset)
-    with _seeking:
-        os.lseek(descriptor, offset, os.SEEK_SET)
-        return os.read(descriptor, length)
+        return b"".join(map(os.pread, descriptors, lengths, offsets))
+    seeks = map(os.lseek, descriptors, offsets, repeat(os.SEEK_SET))
+    return b"".join([os.read(descriptor, length) for length, _ in zip(lengths, seeks, strict=True)])
+
+
+def mapped(descriptor: int, size: int) -> mmap.mmap:
+    whole = mmap.mmap(descriptor, size, access=mmap.ACCESS_READ)
+    if sys.platform != "win32":
+        whole.madvise(mmap.MADV_RANDOM)
+    return whole
+
+
+def scratch_file() -> Any:
+    """Without a name or a buffer, and in memory where the system has that."""
+    if sys.platform == "linux" and hasattr(os, "memfd_create"):
+        return open(os.memfd_create("msifs"), "r+b", buffering=0)
+    return tempfile.TemporaryFile(buffering=0)
 
 
 def is_in_memory(descriptor: int, offset: int) -> bool:

@@ -119,10 +119,15 @@ def _apart(places: np.ndarray, order: np.ndarray, reach: np.ndarray, widest: flo
                 other += step
 
 
-@kernel
 def saddles(curve: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
     """For each maximum, how low the curve must go to get to a higher one, or out of reach."""
     found = np.full(len(places), -np.inf)
+    _saddles(np.ascontiguousarray(curve, np.float64), places, reach, found)
+    return found
+
+
+@kernel
+def _saddles(curve: np.ndarray, places: np.ndarray, reach: int, found: np.ndarray) -> None:
     for number in range(len(places)):
         top = curve[places[number]]
         for step in (-1, 1):
@@ -133,7 +138,6 @@ def saddles(curve: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
                 lowest, at = min(lowest, curve[at]), at + step
             if 0 <= at < len(curve):
                 found[number] = max(found[number], lowest)
-    return found
 
 
 def away_from(places: np.ndarray, length: int, reach: np.ndarray | int) -> np.ndarray:

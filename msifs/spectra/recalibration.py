@@ -30,7 +30,9 @@ class Anchors(NamedTuple):
         if len(self.seen):
             tolerance = 3 * float(np.median(self.sigma))
             points = centroids.offsets, centroids.mz, centroids.intensity
-            _vote(*points, *self[:4], float(self.radius), tolerance, int(self.needed), out)
+            room = _CANDIDATES * len(self.seen)
+            scratch = np.empty((3, room)), np.empty(room, np.int64)
+            _vote(*points, *self[:4], float(self.radius), tolerance, int(self.needed), *scratch, out)
         return out
 
 
@@ -51,11 +53,12 @@ def _vote(
     radius: float,
     tolerance: float,
     needed: int,
+    candidates: np.ndarray,
+    order: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """The shift that most anchors agree on; between equals, that of the stronger points."""
-    room = _CANDIDATES * len(seen)
-    shift, height, weight, order = np.empty(room), np.empty(room), np.empty(room), np.empty(room, np.int64)
+    shift, height, weight = candidates[0], candidates[1], candidates[2]
     for spectrum in range(len(out)):
         at, stop, count = offsets[spectrum], offsets[spectrum + 1], 0
         for anchor in range(len(seen)):
@@ -70,7 +73,7 @@ def _vote(
                         slot = other if height[other] < height[slot] else slot
                 if intensity[i] > (least[anchor] if slot == count else height[slot]):
                     shift[slot], height[slot] = (mz[i] / true[anchor] - 1) * 1e6, intensity[i]
-                    weight[slot], count = sigma[anchor] ** -2, max(count, slot + 1)
+                    weight[slot], count = 1 / (sigma[anchor] * sigma[anchor]), max(count, slot + 1)
                 i += 1
         _rank(shift, count, order)
         most, strongest, centre, end, total = 0, 0.0, 0.0, 0, 0.0

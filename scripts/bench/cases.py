@@ -1,5 +1,6 @@
 """msifs on its own. Each case brings about the state that it needs, so it can run alone."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -56,6 +57,39 @@ def first(rig):
         oracle.check_image(channel, image)
     rig.record("cache size (MB)", megabytes(rig.cache))
     rig.primed = True
+
+
+def survey(rig):
+    """What needs every spectrum, asked at once: the mean, and on C the table and the next images."""
+    if not rig.has(FIRST):
+        first(rig)
+    out, script = rig.folder / "survey.npz", Path(__file__).with_name("fresh_survey.py")
+    axis = {"axis": "reflector-tof", "mz_range": [250, 1200], "bins": int(rig.options[-1])} if rig.options else {}
+
+    def asked(what, measure):
+        for _ in range(1 if rig.settings.no_warm_up else 2):  # the first may compile
+            rig.clear_cache()
+            warm(rig.home)
+            run(sys.executable, script, rig.source, what, out, json.dumps(axis))
+        rig.record(measure, float((found := dict(np.load(out)))["seconds"]))
+        return found
+
+    mean = asked("mean", "mean_spectrum after open (s)")["mean"]
+    if rig.name == "C":
+        floors.numpy_sum(rig)
+        table = asked("table", "to_anndata after open (s)")
+        rig.record("to_anndata after open, peaks", len(table["low"]))
+        for row, values in enumerate(table["rows"]):
+            mz, intensity = workloads.spectrum("C", 997 * row)
+            inside = (table["low"] <= mz[:, None]) & (mz[:, None] <= table["high"])
+            assert np.array_equal(values, (intensity.astype("f8") @ inside).astype("f4")), row
+    rig.clear_cache()
+    with rig.mounted():
+        rig.peak_image()
+        if rig.name == "C":
+            rig.images("next image, at once")
+        rig.oracle().check_mean(mean, rig.folder)
+    out.unlink()
 
 
 def browse(rig):

@@ -1,16 +1,24 @@
-"""What no reader of a whole TDF run can beat."""
+"""What no reader of a whole source can beat."""
 
 import os
 from functools import partial
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
 
+import numpy as np
 import zstandard
 
 from scripts import workloads
 from scripts.bench.machine import timed
 
 _FRAMES = 8  # in one read, which then stays in the processor's cache
+
+
+def numpy_sum(rig):
+    """Add up C's mapped intensities, which follow the UUID and the one axis."""
+    points = len(workloads.PROFILE_MZ)
+    values = np.memmap(rig.source.with_suffix(".ibd"), "<f4", "r", 16 + 8 * points).reshape(-1, points)
+    rig.record("NumPy's sum (s)", min(timed(values.sum, axis=0, dtype="f8")[0] for _ in range(3)))
 
 
 def zstd(rig):

@@ -1,6 +1,7 @@
 """The figures, and their ratios beside the targets."""
 
 import sys
+from itertools import product
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _against_converters():
         yield "next image against getionimage", name, 1e3 * get(PEER, name) / get(NEXT, name), LEAST, 20
         yield "spectrum against getionimage on P", name, peer / get("spectrum, median (ms)", name), LEAST, 100
         yield "second mount against parsing P", name, parse / get("second mount (s)", name), LEAST, 6
-        yield "materialize against Thyra", name, thyra / get("materialize (s)", name), LEAST, 4
+        yield "materialize against Thyra", name, thyra / get("materialize (s)", name), LEAST, 14 if name == "T" else 4
         yield "materialize, its memory", name, memory / get("materialize, peak memory (MB)", name), LEAST, 2
         table = get("Thyra, table size (MB)", name) / get("table size (MB)", name)
         yield "materialize, its table", name, table, LEAST, 1
@@ -56,8 +57,19 @@ def _against_converters():
 
 def _against_floors():
     zstd = get("zstd alone (s)", "E")
-    yield "first image over zstd alone", "E", get(FIRST, "E") / zstd, MOST, 3.5
-    yield "index ready over zstd alone", "E", get(READY, "E") / zstd, MOST, 10
+    yield "first image over zstd alone", "E", get(FIRST, "E") / zstd, MOST, 2
+    yield "index ready over zstd alone", "E", get(READY, "E") / zstd, MOST, 7
+    yield "materialize over zstd alone", "E", get("materialize (s)", "E") / zstd, MOST, 30
+    for measure, target in (("mean_spectrum after open", 8), ("to_anndata after open", 25)):
+        yield f"{measure} over NumPy's sum", "C", get(f"{measure} (s)", "C") / get("NumPy's sum (s)", "C"), MOST, target
+    mean = get("mean_spectrum after open (s)", "P")
+    yield "mean_spectrum after open over the first image", "P", mean / get(FIRST, "P"), MOST, 1
+    at_once = get("next image, at once, median (ms)", "C")
+    yield "next image, at once, against getionimage on P", "C", 1e3 * get(PEER, "P") / at_once, LEAST, 40
+    yield "first use over the second", "E", get("first use (s)", "E") / get("second use (s)", "E"), MOST, 2.5
+    for system, name in product(("macOS", "Windows"), "PC"):
+        measure = f"unindexed image as on {system}, over Linux's"
+        yield measure, name, get(measure, name), MOST, 1.5
     yield "next image against zstd alone", "E", 1e3 * zstd / get(NEXT, "E"), LEAST, 100
     yield "gated image against zstd alone", "E", 1e3 * zstd / get("gated image, median (ms)", "E"), LEAST, 20
     yield "mean spectrum against zstd alone", "E", zstd / get(MEAN, "E"), LEAST, 10
@@ -69,7 +81,7 @@ def _against_floors():
 
 def _on_slow_storage():
     wire = get("share: the wire (s)", "P")
-    yield "share: first image over the wire", "P", get(f"share: {FIRST}", "P") / wire, MOST, 1.4
+    yield "share: first image over the wire", "P", get(f"share: {FIRST}", "P") / wire, MOST, 1.2
     yield "share: index ready over the wire", "P", get(f"share: {READY}", "P") / wire, MOST, 1.4
     yield "share: next image against the wire", "P", 1e3 * wire / get(f"share: {NEXT}", "P"), LEAST, 150
     yield "share: bytes read over the source", "P", get("share: read (MB)", "P") / get(SIZE, "P"), MOST, 1.2
@@ -80,7 +92,7 @@ def _on_slow_storage():
 
 
 def _against_readers():
-    yield "first image against M2aia", "P", get(f"M2aia in process: {FIRST}", "P") / get(FIRST, "P"), LEAST, 2
+    yield "first image against M2aia", "P", get(f"M2aia in process: {FIRST}", "P") / get(FIRST, "P"), LEAST, 4
     theirs, ours = (get(f"{library} in process: {NEXT}", "P") for library in ("M2aia", "msifs"))
     yield "next image in process against M2aia", "P", theirs / ours, LEAST, 15
     yield "points against OpenTIMS", "E", get("OpenTIMS query (s)", "E") / get("points (s)", "E"), LEAST, 1
@@ -96,7 +108,8 @@ def _of_the_table():
 def _of_the_workbench():
     for name in "PE":
         for measure in ("arrow key to screen, 95th percentile", "typed m/z to screen, median", "longest block"):
-            yield f"workbench: {measure} (ms)", name, get(f"workbench: {measure} (ms)", name), MOST, 100
+            target = 60 if name == "E" and "typed" in measure else 100
+            yield f"workbench: {measure} (ms)", name, get(f"workbench: {measure} (ms)", name), MOST, target
 
 
 def _verdict(value, bound, target):

@@ -27,14 +27,14 @@ def profile_spectrum(block: memoryview, samples: int) -> np.ndarray:
 
 
 def words(shuffled: bytes) -> np.ndarray:
-    return _unshuffle(np.frombuffer(shuffled, np.uint8))
+    out = np.empty(len(shuffled) // 4, np.uint32)
+    _unshuffle(np.frombuffer(shuffled, np.uint8), out)
+    return out
 
 
 @kernel
-def _unshuffle(data: np.ndarray) -> np.ndarray:
-    n = len(data) // 4
-    out = np.empty(n, np.uint32)
+def _unshuffle(data: np.ndarray, out: np.ndarray) -> None:
+    n = len(out)
     a, b, c, d = data[:n], data[n : 2 * n], data[2 * n : 3 * n], data[3 * n :]
     for i in range(n):
         out[i] = np.uint32(a[i]) | np.uint32(b[i]) << 8 | np.uint32(c[i]) << 16 | np.uint32(d[i]) << 24
-    return out

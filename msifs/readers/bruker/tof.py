@@ -78,7 +78,7 @@ def table(rows: Sequence[Sequence[float]]) -> np.ndarray:
 def to_mz(index: np.ndarray, offsets: np.ndarray, calibrations: np.ndarray) -> np.ndarray:
     """Spectrum i has the indices `offsets[i]:offsets[i + 1]` and row i. NaN before the time of mass zero."""
     mz = np.empty(len(index))
-    _to_mz(np.require(index, np.float64, ["C", "A", "W"]), offsets, calibrations, mz)
+    _to_mz(np.require(index, np.float64, ["C", "A", "W"]), offsets, calibrations, np.empty(_STRETCH), mz)
     return mz
 
 
@@ -92,19 +92,21 @@ def _at_step(step: int, calibrations: np.ndarray) -> np.ndarray:
     return to_mz(np.full(len(calibrations), float(step)), np.arange(len(calibrations) + 1), calibrations)
 
 
-@kernel
 def _bisect(calibration: np.ndarray, bound: float, stop: int) -> int:
-    start, index, mz, offsets = 0, np.empty(1), np.empty(1), np.arange(2)
+    """The first step whose m/z reaches `bound`, or `stop`. It tries many at a time, as a call costs more than they."""
+    start = 0
     while start < stop:
-        index[0] = middle = (start + stop) >> 1
-        _to_mz(index, offsets, calibration, mz)
-        start, stop = (start, middle) if mz[0] >= bound else (middle + 1, stop)
+        stride = 1 + (stop - start) // 100
+        steps = np.arange(start, stop, stride, np.float64)
+        below = len(steps) - int(np.count_nonzero(to_mz(steps, np.array([0, len(steps)]), calibration) >= bound))
+        start, stop = start + max(0, (below - 1) * stride + 1), min(stop, start + below * stride)
     return start
 
 
 @kernel
-def _to_mz(index: np.ndarray, offsets: np.ndarray, calibrations: np.ndarray, mz: np.ndarray) -> None:
-    corrections = np.empty(_STRETCH)
+def _to_mz(
+    index: np.ndarray, offsets: np.ndarray, calibrations: np.ndarray, corrections: np.ndarray, mz: np.ndarray
+) -> None:
     for spectrum in range(len(calibrations)):
         row = calibrations[spectrum]
         delay, step, c0, b, q, cubic = row[DELAY], row[STEP], row[C0], 1e6 / np.sqrt(row[C1]), row[C2], row[C3]

@@ -79,9 +79,8 @@ class FastPath:
                 start, stop, whole = holes[rows, hole].T
                 column[rows] = whole
                 other = whole < 0
-                spans = zip(start[other].tolist(), stop[other].tolist(), strict=True)
-                encoding = self._parser.encoding or "utf-8"
-                column[rows[other]] = [table.number(field, data[a:b].decode(encoding, "replace")) for a, b in spans]
+                texts = list(map(data.__getitem__, map(slice, start[other].tolist(), stop[other].tolist())))
+                column[rows[other]] = table.numbers(field, texts, self._parser.encoding or "utf-8")
         table.extend(count, columns)
         return position
 

@@ -8,6 +8,7 @@ import math
 import re
 from array import array
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 from xml.parsers import expat
@@ -56,6 +57,13 @@ class Table:
         if "_" in field and "e" in value.lower():
             self.notes.add("warning: offsets or lengths are written with an exponent, so digits may have been lost")
         return result if math.isfinite(result) else math.nan
+
+    def numbers(self, field: str, texts: list[bytes], encoding: str) -> np.ndarray:
+        """As `number`, of many."""
+        with suppress(ValueError):
+            if "_" not in field and np.isfinite(values := np.fromiter(map(float, texts), float, len(texts))).all():
+                return values
+        return np.array([self.number(field, text.decode(encoding, "replace")) for text in texts])
 
     def append(self, record: Record) -> None:
         for field, value in record.items():
