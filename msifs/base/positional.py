@@ -61,13 +61,9 @@ class PositionalFile:
         if offsets.min() < 0 or (offsets + lengths).max() > self.size:
             raise self._short(int((offsets + lengths).max()))
         places = np.cumsum(lengths) - lengths
-        if (
-            len(offsets)
-            and (offsets - places == offsets[0]).all()
-            and (whole := self._read_one(offsets[0], lengths.sum())) is not None
-        ):
-            return whole
         out = np.empty(lengths.sum(), np.uint8)
+        if (offsets - places == offsets[0]).all() and self._read_into(out, offsets[0]):
+            return out
         sparse = len(out) < _SMALL_BYTES * len(offsets) and np.ptp(offsets) > 8 * len(out)
         many = len(offsets) > _FEW_RANGES or len(out) > _FEW_BYTES
         if many and sparse and self.size <= self._map_limit and self._copy_mapped(offsets, lengths, out):
@@ -78,11 +74,10 @@ class PositionalFile:
                 out[place : place + length] = np.frombuffer(self.read(offset, length), np.uint8)
         return out
 
-    def _read_one(self, offset: int, length: int) -> np.ndarray | None:
-        """Straight into the array, where the system can."""
-        out = np.empty(length, np.uint8)
+    def _read_into(self, out: np.ndarray, offset: int) -> bool:
+        """Without a copy, where the system can."""
         with reading(self.path):
-            return out if hasattr(os, "preadv") and os.preadv(self._descriptor, [out.data], offset) == length else None
+            return hasattr(os, "preadv") and os.preadv(self._descriptor, [out.data], offset) == len(out)
 
     def _read_runs(self, offsets: np.ndarray, lengths: np.ndarray, places: np.ndarray, out: np.ndarray) -> bool:
         """Read neighbouring ranges in one call each, with the gaps between them, and then pick them out."""

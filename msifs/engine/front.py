@@ -16,7 +16,7 @@ from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
 from msifs.engine.settings import Settings
-from msifs.engine.sums import WindowSums
+from msifs.engine.sums import WindowSums, window_bounds
 from msifs.engine.transitions import Transitions
 from msifs.peaks.shape import PeakShape
 from msifs.peaks.spectrum_type import Kind
@@ -92,6 +92,12 @@ class Engine:
         stored = (block := self.feed.read(slice(row, row + 1))).cleaned.batch
         keep = stored.intensity >= (-np.inf if self.options.threshold is None else self.options.threshold)
         return as_stated(stored.mz[keep]), self.feed.served(block).intensity[keep]
+
+    def rehearse(self) -> None:
+        """Sums a window of the sample, with and without a gate, so that no answer waits for those kernels."""
+        gates = [None, (0.0, np.inf)][: 1 + self.description.has_mobility]
+        windows = [Window(float(np.median(self.axis.centres)), 1.0, mobility=gate) for gate in gates]
+        self.sums.of_block(window_bounds(windows), self.feed.sample())
 
     def loses(self, low: float, high: float) -> bool:
         """Whether an axis that should cover all points misses some of this range."""

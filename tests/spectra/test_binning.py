@@ -171,3 +171,29 @@ def test_threshold_normalization_and_range(tmp_path, normalize):
 )
 def test_an_impossible_request_is_refused(tmp_path, options, reason):
     assert reason in run("info", samples.tsf(tmp_path)[0], *options.split(), code=2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_matrix_gives_the_bits_of_its_spelled_out_spectra(seed):
+    from msifs.peaks.apexes import apexes
+    from msifs.peaks.curves import Trend
+    from msifs.readers.protocol import Matrix
+    from msifs.spectra.binning import window_sums
+    from msifs.spectra.clean import clean, crop
+
+    rng = np.random.default_rng(seed)
+    mz = 100 + np.cumsum(rng.uniform(0.05, 0.1, rng.integers(2, 700)))
+    values = rng.normal(0, 1e3, (rng.integers(1, 6), len(mz))) * (rng.random(len(mz)) < 0.7)
+    if seed % 4 == 3:
+        values[0, 1] = np.nan
+    axis = Axis.native(mz) if seed % 3 else Axis.regular("constant", mz[0] - 1, mz[-1] - 0.01, 50)
+    low, first = rng.uniform(mz[0] - 1, mz[-1], 5), int(rng.integers(len(axis)))
+
+    def answers(stored):
+        batch, totals, _ = clean(stored)
+        Binning(axis).fill(batch, bins := np.zeros((len(batch), len(axis) - first), "f4"), first)
+        part, tops = crop(batch, low[0], low[0] + 9), apexes(batch, Trend.level(900), Trend.level(600))
+        return [each.tobytes() for each in (*totals, bins, window_sums(batch, low, low + 2), part.mz, tops.mz)]
+
+    spelled_out = Batch.of([len(mz)] * len(values), np.tile(mz, len(values)), values.ravel())
+    assert answers(Matrix(mz, values)) == answers(spelled_out)

@@ -6,10 +6,10 @@ import time
 from contextlib import suppress
 from enum import StrEnum
 
-from msifs.base import cache
+from msifs.base import cache, kernel
 from msifs.base.budget import once
 from msifs.engine.index.packing import Pieces
-from msifs.engine.index.segments import Index
+from msifs.engine.index.segments import DamagedSegment, Index
 from msifs.engine.reading.blocks import Block
 from msifs.engine.reading.passes import Subscriber
 from msifs.engine.reading.source import Source
@@ -84,6 +84,9 @@ class IndexBuilder:
             if not self._index.look_for(segment):  # another process may have been quicker
                 self._reserve(sum(each.words.nbytes for each in blocks))
                 self._index.write(segment, blocks)
+                if segment == 0 and kernel.has_compiled():  # or the next image would wait for the compiler
+                    with suppress(DamagedSegment):
+                        self._index.block(0)
         except OSError as error:  # the answers need no index
             self._missing, self._stuck = set(), True
             self._state = IndexState.NO_ROOM if error.errno in (errno.ENOSPC, errno.EDQUOT) else IndexState.FAILED

@@ -41,6 +41,17 @@ class RowCollector:
         return {"values": self._values}
 
 
+class _Late:
+    """A collector may take a second to make. The request that starts a survey must not wait for that."""
+
+    def __init__(self, make: Callable[[], Collector]) -> None:
+        self._make = make
+
+    @once
+    def collector(self) -> Collector:
+        return self._make()
+
+
 class Finding(Generic[T]):
     """Something that takes a pass to know, and is then kept in the cache folder. `value` takes the arrays by name."""
 
@@ -69,15 +80,17 @@ class Finding(Generic[T]):
 
     def subscriber(self) -> Subscriber:
         """Knows it, after it has seen every block."""
-        collector = self._collector()
+        late = _Late(self._collector)
 
         def end(error: BaseException | None) -> None:
             if error is None:
-                self._found = self._value(**(arrays := collector.finish()))
+                self._found = self._value(**(arrays := late.collector.finish()))
                 self._cache.save(self._name, arrays)
 
         return Subscriber(
-            lambda _, block: collector.visit(self._corrected(block)), lambda _, result: collector.collect(result), end
+            lambda _, block: late.collector.visit(self._corrected(block)),
+            lambda _, result: late.collector.collect(result),
+            end,
         )
 
     @once

@@ -122,6 +122,9 @@ class Server:
             with suppress(Exception):  # whoever asks for it will hear of it
                 if isinstance(file := self._root.find(path), File):
                     file.read()
+        for ions in self._opened():
+            with suppress(Exception):
+                ions.engine.rehearse()
 
     def _check_point(self, sources: list[Path]) -> None:
         point = self._point
