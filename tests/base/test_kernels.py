@@ -22,6 +22,7 @@ for write in (samples.processed, samples.continuous, samples.tsf, samples.tdf):
             oracles.assert_spectra(dataset, truth)
             print(dataset.mean_spectrum().tolist())
             if index == "always":
+                dataset.ion_image(600, da=1)
                 oracles.eventually(lambda: dataset._engine._router.is_indexed)
     with msifs.open(path, index="always", bins=200) as dataset:
         assert dataset._engine._router.is_indexed

@@ -17,6 +17,7 @@ source.BLOCK_POINTS = 1
 drawn, describe, read = threading.Semaphore(0), progress.describe, source.Source.read
 progress.describe = lambda *arguments: drawn.release() or describe(*arguments)
 dataset = msifs.open({path!r}, bins=9, mz_range=(200, 1300))
+dataset.metadata  # reads the sample, which shows no bar
 source.Source.read = lambda *arguments: drawn.acquire() and read(*arguments)
 total = dataset.mean_spectrum().sum()
 """

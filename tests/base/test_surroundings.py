@@ -168,7 +168,7 @@ def test_a_file_that_windows_holds_open(tmp_path, monkeypatch):
 
 def test_only_one_place_asks_for_the_platform():
     asking = {file.name for file in (ROOT / "msifs").rglob("*.py") if "sys.platform" in file.read_text()}
-    assert asking == {"system.py", "vectored.py"}
+    assert asking == {"system.py"}
 
 
 def test_every_import_is_declared():

@@ -105,6 +105,8 @@ TsfReader.read = stalled
 STALLED_LATE = (
     STALLED.replace("while ", "while list(spectra) == [12] and ")
     + """
+from msifs.engine.reading import router
+router._ANSWERS_AHEAD = 0  # as on slow storage
 from msifs.engine.index import segments
 from msifs.engine.reading import source
 source.BLOCK_POINTS, segments._SEGMENT_BLOCKS = 1, 1
