@@ -14,7 +14,7 @@ from numba.core.runtime import rtsys
 
 from msifs.base import activity
 
-_VERSION = 1  # of what is saved, and of how kernel_compiler.py makes it
+_VERSION = 2  # of what is saved, and of how kernel_compiler.py makes it
 
 
 class _CheckedFile:

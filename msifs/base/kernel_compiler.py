@@ -110,10 +110,6 @@ class _Library(codegen.JITCodeLibrary):
                     function.attributes.add("optnone")
         super().add_ir_module(module)
 
-    def _optimize_functions(self, module: Any) -> None:
-        """The passes over the whole module do this again."""
-        module.data_layout = self._codegen._data_layout
-
 
 class _HelperLibrary(_Library):
     def _optimize_final_module(self) -> None:
