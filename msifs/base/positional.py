@@ -1,5 +1,6 @@
 """Positional reads of a source file, from any thread."""
 
+import mmap
 import os
 import weakref
 from contextlib import suppress
@@ -119,27 +120,31 @@ class PositionalFile:
     def _copy_mapped(self, offsets: np.ndarray, lengths: np.ndarray, out: np.ndarray) -> bool:
         """Have the system copy small ranges out of a memory map, by writing them to a file.
 
-        This process never touches the map itself, so a file that was cut short gives an error code and not SIGBUS.
+        This process then never touches the map, so a file that was cut short gives an error code and not SIGBUS.
+        Windows has no such call, and lets nobody cut a mapped file.
         """
-        if not hasattr(os, "writev"):
-            return False
-        with suppress(OSError, ValueError), system.scratch_file() as sink:
-            if system.CAN_SCATTER and not is_interpreted():
-                from msifs.base import vectored
+        with suppress(OSError, ValueError):
+            ranges = map(slice, offsets.tolist(), (offsets + lengths).tolist())
+            if not hasattr(os, "writev"):
+                out.data[:] = b"".join(map(self._map.__getitem__, ranges))
+                return True
+            with system.scratch_file() as sink:
+                if system.CAN_SCATTER and not is_interpreted():
+                    from msifs.base import vectored
 
-                addresses = np.frombuffer(self._map, np.uint8).ctypes.data + offsets
-                vectored.write_vectors(sink.fileno(), np.column_stack([addresses, lengths]))
-            else:
-                parts = map(self._map.__getitem__, map(slice, offsets.tolist(), (offsets + lengths).tolist()))
-                while some := list(islice(parts, system.MOST_VECTORS)):
-                    os.writev(sink.fileno(), some)
-            sink.seek(0)
-            return bool(sink.readinto(out) == len(out))
+                    addresses = np.frombuffer(self._map, np.uint8).ctypes.data + offsets
+                    vectored.write_vectors(sink.fileno(), np.column_stack([addresses, lengths]))
+                else:
+                    parts = map(memoryview(self._map).__getitem__, ranges)
+                    while some := list(islice(parts, system.MOST_VECTORS)):
+                        os.writev(sink.fileno(), some)
+                sink.seek(0)
+                return bool(sink.readinto(out) == len(out))
         return False
 
     @once
-    def _map(self) -> memoryview:
-        return memoryview(system.mapped(self._descriptor, self.size))
+    def _map(self) -> mmap.mmap:
+        return system.mapped(self._descriptor, self.size)
 
     def _short(self, end: int) -> SourceError:
         size = os.fstat(self._descriptor).st_size

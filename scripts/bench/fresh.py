@@ -13,7 +13,12 @@ def _msifs(source, ppm):
     import msifs
 
     dataset = msifs.open(source)
-    return lambda mz: dataset.ion_image(mz, ppm), lambda: dataset.mean_spectrum()  # it ends with the indexing pass
+
+    def settle():
+        while dataset._engine.status()["index"] == "being built":
+            time.sleep(0.02)
+
+    return lambda mz: dataset.ion_image(mz, ppm), settle
 
 
 def _m2aia(source, ppm):

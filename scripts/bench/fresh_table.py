@@ -28,6 +28,8 @@ def main(source, out):
     watcher = threading.Thread(target=_watch, args=(readings, done), daemon=True)
     with msifs.open(source) as dataset:
         dataset.mean_spectrum()
+        while dataset._engine.status()["index"] == "being built":
+            time.sleep(0.02)
         watcher.start()
         start = time.perf_counter()
         import anndata  # noqa: F401
