@@ -1,8 +1,8 @@
 """The one loop over a source's blocks. All who need a pass subscribe to it, and share what it reads.
 
-A driver thread picks the next block. One reader thread fetches its bytes, so that the storage sees large reads in
-order. The budget's pool decodes the block and shows it to each subscriber. The driver hands the results back
-in order.
+A driver thread picks the next block. Two reader threads fetch the bytes: the storage sees large reads nearly in order,
+and a share's wire never idles between two. The budget's pool decodes the block and shows it to each subscriber.
+The driver hands the results back in order.
 """
 
 import os
@@ -163,7 +163,7 @@ class Pass:
             yield
 
     def _drive(self) -> None:
-        with Pool(1, "msifs-read") as reader:
+        with Pool(2, "msifs-read") as reader:
             while self._await_work():
                 try:
                     fetched = ordered(reader, self._read, iter(self._next_step, None), _READ_AHEAD_BLOCKS)
