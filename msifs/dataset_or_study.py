@@ -2,12 +2,14 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from msifs.base import progress
+from msifs.base.options import check_format
 from msifs.base.windows import Range
 from msifs.samples.sections import Sections
 
@@ -70,6 +72,20 @@ class Front(ABC):
 
         shown = subjects.shown(self._sections, mzs, ppm, da, mobility, names)
         return panels.draw(self._sections, shown, panels.Style(overlay, photo, clip, cmap, columns))
+
+    @contextmanager
+    def serve(self, format: str = "zarr") -> Iterator[str]:
+        """Serve it over HTTP to this computer, as "zarr" or "imzml", for the length of a `with` block.
+
+        That gets the store's URL. Without its last part, the URL is that of a page to look at the data.
+        """
+        from msifs.outlets.hosting import Hosted, store_name
+        from msifs.outlets.http.server import serving
+
+        check_format(format)
+        name = store_name(self._sections.path, [engine.found for engine in self._sections.engines], format)
+        with serving(Hosted.of(self._sections, format), name) as address:
+            yield address.store
 
     @answer
     def save_report(self, path: StrPath, *, overwrite: bool = False) -> None:

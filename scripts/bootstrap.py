@@ -14,9 +14,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 FOR_TESTS = """
-libfuse2 chromium rsync xvfb xauth libgl1 libgl1-mesa-dri libglx-mesa0 libegl1 libdbus-1-3 libglib2.0-0 libfontconfig1
-fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0
-libxcb-render-util0 libxcb-shape0 libxcb-xinerama0 libxcb-xkb1
+libfuse2 chromium rclone rsync xvfb xauth libgl1 libgl1-mesa-dri libglx-mesa0 libegl1 libdbus-1-3 libglib2.0-0
+libfontconfig1 fonts-dejavu-core libxkbcommon-x11-0 libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1
+libxcb-randr0 libxcb-render-util0 libxcb-shape0 libxcb-xinerama0 libxcb-xkb1
 """
 
 
@@ -28,7 +28,10 @@ def run(*command, **settings):
 def system_packages(testing):
     needed = [shutil.which("fusermount3"), find_library("fuse3")]
     if testing:
-        needed += [*map(shutil.which, ("Xvfb", "rsync", "chromium")), *map(find_library, ("fuse", "xcb-cursor", "EGL"))]
+        needed += [
+            *map(shutil.which, ("Xvfb", "rsync", "chromium", "rclone")),
+            *map(find_library, ("fuse", "xcb-cursor", "EGL")),
+        ]
     if sys.platform != "linux" or all(needed):
         return  # elsewhere, msifs itself says what to install
     if shutil.which("apt-get"):

@@ -1,5 +1,6 @@
 import compileall
 import os
+import shutil
 import subprocess
 import sys
 from ctypes.util import find_library
@@ -107,6 +108,12 @@ def mount(fuse, tmp_path_factory):
     for point in mounts.points():
         if point.is_relative_to(folder):
             mounts.unmount(point, force=True)
+
+
+def program(name):
+    if not (found := shutil.which(name)) and not os.environ.get("CI"):
+        pytest.skip(f"{name} is not installed")
+    return found
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,7 @@ def essentials(ions: Catalogue) -> dict[str, Any]:
         "pixels": len(pixels),
         "origin": dict(zip("xy", pixels.origin, strict=True)),
         "pixel_size_um": description.pixel_size and list(description.pixel_size),
-        "spectrum_type": "profile" if engine.choice.profile else "centroid",
+        "spectrum_type": "profile" if engine.measured.traces_profiles else "centroid",
         "treated_as": "profile" if engine.choice.profile else "centroid",
         "polarity": engine.selection.polarity(),
         "ms_level": engine.selection.ms_level(),

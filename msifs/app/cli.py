@@ -19,12 +19,20 @@ from msifs.app.usage import RANGE, Commands, dataset_options
 from msifs.base import progress, system
 from msifs.base.errors import MsifsError, OptionError
 from msifs.base.options import Options, format_size
+from msifs.base.remote import local_path
 
 if TYPE_CHECKING:
     from msifs.samples.sections import Sections
 
 _PATH = click.Path(path_type=Path, readable=False)
-_source = click.argument("source", type=_PATH)
+_source = click.argument("source", callback=lambda _, __, text: local_path(text))
+_format = click.option(
+    "--as",
+    "format",
+    type=click.Choice(["zarr", "imzml"], case_sensitive=False),
+    default="zarr",
+    help="imzml shows NAME.imzML and NAME.ibd, for programs that read imzML. Default: zarr.",
+)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 _as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -61,21 +69,26 @@ def main() -> None:
 @click.option("-f", "--foreground", is_flag=True, help="Stay here, and unmount on Ctrl-C.")
 @click.option("--allow-other", is_flag=True, help="Let other users read the mount.")
 @click.option(
-    "--as",
-    "format",
-    type=click.Choice(["zarr", "imzml"], case_sensitive=False),
-    default="zarr",
-    help="imzml shows NAME.imzML and NAME.ibd, for Cardinal, METASPACE, M2aia or MSiReader. Default: zarr.",
+    "--via",
+    type=click.Choice(["fuse", "rclone"]),
+    help="What makes the mount. Default: FUSE, or rclone where that is missing, as on Windows.",
 )
+@_format
 @dataset_options
 def mount(
-    source: Path, mountpoint: str | None, foreground: bool, allow_other: bool, format: str, **options: Any
+    source: Path,
+    mountpoint: str | None,
+    foreground: bool,
+    allow_other: bool,
+    via: str | None,
+    format: str,
+    **options: Any,
 ) -> None:
     """Show a dataset, or a folder of them, as a store at MOUNTPOINT (default: NAME.zarr)."""
     from msifs.outlets.fuse import launch
 
     request = launch.Request(
-        os.path.abspath(source), mountpoint, Options.of(options).given(), allow_other, None, format
+        os.path.abspath(source), mountpoint, Options.of(options).given(), allow_other, format=format, via=via
     )
     if not foreground:
         return console.mounted(launch.start(request, in_logs=True))
@@ -89,6 +102,35 @@ def mount(
     errors.setLevel(logging.WARNING)
     logging.getLogger("msifs").addHandler(errors)
     server.run()
+    os._exit(0)  # threads may still be in a pass that nobody waits for
+
+
+@main.command()
+@_source
+@click.option("--port", type=int, default=0, metavar="N", help="Default: any that is free.")
+@click.option(
+    "--host", default="127.0.0.1", metavar="H", help="0.0.0.0 lets other computers in. Default: only this one."
+)
+@_format
+@dataset_options
+def serve(source: Path, port: int, host: str, format: str, **options: Any) -> None:
+    """Serve a dataset, or a folder of them, over HTTP, with a page to look at it. Ctrl-C ends it."""
+    import threading
+
+    from msifs.base.budget import Budget
+    from msifs.outlets.hosting import Hosted, store_name
+    from msifs.outlets.http.server import serving
+    from msifs.readers.detect import find_all
+
+    settings, found, stop = Options.of(options), find_all(source), threading.Event()
+    with progress.shown(in_logs=True):
+        hosted = Hosted.at(os.path.abspath(source), found, settings, format, Budget(settings.memory_bytes))
+    with serving(hosted, store_name(source, found, format), host, port) as address:
+        for number in system.STOP_SIGNALS:
+            signal.signal(number, lambda *_: stop.set())
+        console.serving(hosted.summary, *address)
+        threading.Thread(target=hosted.warm_up, args=(stop,), daemon=True).start()
+        console.follow(hosted.status, stop)
     os._exit(0)  # threads may still be in a pass that nobody waits for
 
 

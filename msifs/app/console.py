@@ -4,6 +4,8 @@ import math
 import shutil
 import sys
 import textwrap
+import threading
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -78,18 +80,14 @@ def notes(report: dict[str, Any]) -> None:
 
 
 def mounted(summary: dict[str, Any]) -> None:
-    point = store = summary["mountpoint"]
+    point = summary["mountpoint"]
     click.echo(f"Mounted {summary['source']} at {point}")
-    if "datasets" in summary:
-        field("datasets", f"{len(summary['datasets'])}, each opened when first used: {some(summary['datasets'])}")
-        options(summary["options"])
-        store = f"{point}/{summary['datasets'][0]}"
-    else:
-        describe_data(summary["metadata"], summary["options"], summary, with_bins=summary["as"] == "zarr")
-        field(*(("table", _TABLES[summary["table"]]) if "table" in summary else ("spectra", summary["spectra"])))
-        if "table" in summary and (size := _cube_bytes(summary["metadata"])) > _LARGE_CUBE_BYTES:
-            advice = "use `msifs materialize`, or to_spatialdata(ions=False)"
-            field("note", f"copying the whole mount (cp -r, sdata.write) would take {format_size(size)}; {advice}")
+    store = _describe_store(summary, point)
+    if "table" in summary and (size := _cube_bytes(summary["metadata"])) > _LARGE_CUBE_BYTES:
+        advice = "use `msifs materialize`, or to_spatialdata(ions=False)"
+        field("note", f"copying the whole mount (cp -r, sdata.write) would take {format_size(size)}; {advice}")
+    if summary["via"] == "rclone":
+        field("note", "rclone shows only files that are listed, so for those of query/ use `msifs image` or `serve`")
     if summary["is_first_use"]:
         field("note", "the first reads take some seconds longer, as msifs compiles itself for this computer once")
     if summary["as"] == "zarr":
@@ -97,6 +95,38 @@ def mounted(summary: dict[str, Any]) -> None:
     else:
         file = f"{point}/{summary['files'][0]}" if "files" in summary else f"the .imzML file in {store}"
         click.echo(f"Open {file} in any program that reads imzML")
+
+
+def serving(summary: dict[str, Any], page: str, store: str, is_open: bool) -> None:
+    click.echo(f"Serving {summary['source']} until Ctrl-C")
+    _describe_store(summary, store)
+    if is_open:
+        danger = "whoever sees the traffic can read the token and the data; an SSH tunnel is safer than --host"
+        field("warning", f"other computers can connect, and there is no TLS, so {danger}")
+    click.echo(f"Page:  {page}\nStore: {store}")
+
+
+def follow(state: Callable[[], dict[str, Any]], stop: threading.Event) -> None:
+    """Prints a server's new warnings, such as those of files in query/. Its errors go to the log."""
+
+    def warnings() -> list[str]:
+        return [f"{each['source']}: {text}" for each in state()["datasets"] for text in each["warnings"]]
+
+    said = warnings()
+    while not stop.wait(0.5):
+        before, said = said, warnings()
+        notes({"warnings": [text for text in said if text not in before]})
+
+
+def _describe_store(summary: dict[str, Any], place: str) -> str:
+    """Returns the place of its first dataset."""
+    if "datasets" in summary:
+        field("datasets", f"{len(summary['datasets'])}, each opened when first used: {some(summary['datasets'])}")
+        options(summary["options"])
+        return f"{place}/{summary['datasets'][0]}"
+    describe_data(summary["metadata"], summary["options"], summary, with_bins=summary["as"] == "zarr")
+    field(*(("table", _TABLES[summary["table"]]) if "table" in summary else ("spectra", summary["spectra"])))
+    return place
 
 
 def details(name: str, value: Any, depth: int = 1) -> None:

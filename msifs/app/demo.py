@@ -2,12 +2,14 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
+import msifs
 from msifs.app import console, tissue
-from msifs.base.errors import writing
+from msifs.base.errors import MountError, writing
 from msifs.outlets.fuse import launch, mounts
 from msifs.tree.encoders import display_limit
 
@@ -23,23 +25,27 @@ def run(folder: Path, keep: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tissue.write(source)
         tissue.write_study(folder / "study")
-    summary = launch.start(launch.Request(str(source), str(point), {}, False), in_logs=True)
     try:
+        summary = launch.start(launch.Request(str(source), str(point), {}, False), in_logs=True)
+    except MountError as error:
+        click.echo(f"It is opened without a mount, as {error}")
+        with msifs.open(source) as dataset:
+            return _draw(dataset.to_spatialdata(), folder / "demo.png")
+    try:
+        import spatialdata
+
         console.mounted(summary)
-        _draw(point, folder / "demo.png")
-        click.echo(f"Saved {folder / 'demo.png'}")
+        logging.getLogger("ome_zarr.reader").setLevel(logging.ERROR)  # it finds "no parent" for any labels
+        _draw(spatialdata.read_zarr(point), folder / "demo.png")
     finally:
         if not keep:
             mounts.unmount(point, force=True)
     click.echo(f"It stays mounted until: msifs unmount {point}" if keep else "Unmounted (--keep leaves it mounted).")
 
 
-def _draw(point: Path, picture: Path) -> None:
-    import spatialdata
+def _draw(data: Any, picture: Path) -> None:
     from matplotlib.figure import Figure
 
-    logging.getLogger("ome_zarr.reader").setLevel(logging.ERROR)  # it finds "no parent" for any SpatialData's labels
-    data = spatialdata.read_zarr(point)
     click.echo(data)
     peaks, table = data["peaks"], data["spectra"]
     masses, outside = peaks.c.to_numpy().astype(float), data["pixels"].to_numpy() == 0
@@ -59,3 +65,4 @@ def _draw(point: Path, picture: Path) -> None:
     panel.spines[["top", "right"]].set_visible(False)
     with writing(picture):
         figure.savefig(picture, dpi=110)
+    click.echo(f"Saved {picture}")

@@ -22,6 +22,7 @@ _GROUPS = {
 }
 _EXAMPLES = {
     "mount": ["mount run.d run.zarr --normalize tic", "mount run.d run-imzml --as imzml"],
+    "serve": ["serve run.d --targets lipids.csv", "serve study-folder --port 8800"],
     "unmount": ["unmount run.zarr"],
     "status": ["status"],
     "info": ["info run.d", "info run.imzML --verbose"],

@@ -18,6 +18,7 @@ U = TypeVar("U")
 
 _THREAD_BYTES = 120 * 10**6
 _ENTRY_BYTES = 500
+_PATIENCE_S = 0.2
 
 
 class Pool(ThreadPoolExecutor):
@@ -68,20 +69,25 @@ class Results:
         with self._lock:
             shared = self._making.setdefault(key, mine)
         if shared is not mine:
+            while not wait([shared], _PATIENCE_S).done:
+                activity.check_cancelled()
+            if isinstance(shared.exception(), activity.Cancelled):  # its maker has left, but this caller has not
+                return self.cached(key, make, size)
             return shared.result()
         try:
             value = self.get(key)
             if value is None:
                 value = make()
                 self.put(key, value, size(value))
-            mine.set_result(value)
-            return value
         except BaseException as error:
-            mine.set_exception(error)
+            self._made(key).set_exception(error)
             raise
-        finally:
-            with self._lock:
-                del self._making[key]
+        self._made(key).set_result(value)
+        return value
+
+    def _made(self, key: Hashable) -> Future[Any]:
+        with self._lock:
+            return self._making.pop(key)
 
     def drop(self, key: Hashable) -> None:
         with self._lock:

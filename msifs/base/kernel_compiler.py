@@ -7,12 +7,13 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from numba.core import cgutils, codegen, compiler, types
+from numba.core import cgutils, codegen, compiler
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate
 
 from msifs.base import kernel_cache, system
 
+types: Any = numba.types
 _ALLOCATING = {"empty", "zeros", "ones", "full", "arange", "copy", "empty_like", "zeros_like", "astype"}
 _SKIPPED_PASSES = {"inline_closure_likes", "nopython_rewrites"}  # they speed up closures and array expressions
 

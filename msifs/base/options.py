@@ -151,6 +151,11 @@ class Options:
         return {name: value for name, value in asdict(self).items() if value != defaults[name]}
 
 
+def check_format(format: str) -> None:
+    if format not in ("zarr", "imzml"):
+        raise OptionError(f"the format is 'zarr' or 'imzml', not {format!r}")
+
+
 def as_flags(given: dict[str, Any]) -> str:
     """Options as they are typed."""
     words = []

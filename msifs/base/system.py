@@ -1,9 +1,10 @@
-"""All that differs between Linux, macOS and Windows. Only Linux has been run; the rest follows their manuals."""
+"""All that differs between Linux, macOS and Windows. macOS was never run, and follows its manuals."""
 
 import gc
 import mmap
 import os
 import signal
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ CAN_SCATTER = sys.platform == "linux" and sys.maxsize > 2**32  # see vectored.py
 MOST_VECTORS = 1024  # in one system call
 BINARY = getattr(os, "O_BINARY", 0)
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+USER_SIGNAL = int(getattr(signal, "SIGUSR1", 0))
 # The kernel turns any other fatal signal into SIGKILL.
 _ENDING_SIGNALS = [
     getattr(signal, name) for name in ("SIGKILL", "SIGINT", "SIGTERM", "SIGQUIT") if hasattr(signal, name)
@@ -33,6 +35,19 @@ def owner() -> tuple[int, int]:
         return 0, 0
     else:
         return os.getuid(), os.getgid()
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Of a folder in the temporary one. On Windows that is each user's own, and modes say nothing."""
+    return NAME == "win32" or (status.st_uid == owner()[0] and not status.st_mode & 0o077)
+
+
+def apart() -> dict[str, Any]:
+    """Settings for `Popen`, so that the process outlives its terminal."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+    else:
+        return {"start_new_session": True}
 
 
 def has_display() -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -40,6 +41,11 @@ class Measured:
         asked, seen = self._source.options.treat_as, self._seen[0]
         return seen if asked is None or (asked == "profile") == (seen is Kind.PROFILE) else Kind(asked)
 
+    @property
+    def traces_profiles(self) -> bool:
+        """Whether an ion has several points. Detector events do, although each is binned as a centroid."""
+        return self.kind is Kind.PROFILE or self._has_events
+
     @once
     def table_ppm(self) -> float:
         """The half-width that suits the instrument's centroids."""
@@ -74,6 +80,10 @@ class Measured:
                 f"the file calls its spectra {words[label]}s, but {evidence}, so they are treated as "
                 f"{words[not label]}s (--treat-as {words[label]} follows the file)"
             )
+
+    @property
+    def _has_events(self) -> bool:
+        return isinstance(self._source.reader, EventReader) and self._source.options.treat_as is None
 
     @property
     def _is_stated(self) -> bool:
@@ -111,8 +121,8 @@ class Measured:
 
     def _profile_sampling(self, low: float, high: float) -> Sampling | None:
         """Detector events are binned as centroids, but summed over mobility they trace each peak's profile."""
-        reader = self._source.reader
-        if isinstance(reader, EventReader) and self._source.options.treat_as is None and low < high:
+        reader = cast(EventReader, self._source.reader)
+        if self._has_events and low < high:
             between = reader.digitizer.steps_between(low, high)
             steps = np.repeat(np.linspace(between.start, between.stop, 16), 2) + np.tile([0, 1], 16)
             mz = reader.digitizer.to_mz(self._source.pixels.spectra[:1], np.array([0, 32]), steps)

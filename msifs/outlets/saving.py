@@ -51,10 +51,10 @@ def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, o
     kind = csv.CSVWriter if kind_of(path, "csv", "parquet") == "csv" else parquet.ParquetWriter
     writer: Any = None
     count = 0
-    with new_file([engine], path, overwrite) as partial, ExitStack() as closing:
+    with new_file([engine], path, overwrite) as partial, partial.open("wb") as file, ExitStack() as closing:
         for part in parts:
             table = pyarrow.table({name: pyarrow.array(column, from_pandas=True) for name, column in part.items()})
-            writer = writer or closing.enter_context(kind(str(partial), table.schema))
+            writer = writer or closing.enter_context(kind(file, table.schema))
             writer.write_table(table)
             count += len(table)
     return count

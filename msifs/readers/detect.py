@@ -8,6 +8,7 @@ from pathlib import Path
 
 from msifs.base.errors import SourceError, reading
 from msifs.base.options import Options
+from msifs.base.remote import local_path
 from msifs.base.text import folded
 from msifs.readers import foreign
 from msifs.readers.bruker import flex, rapiflex, solarix, timstof
@@ -40,7 +41,7 @@ def formats() -> list[Format]:
 
 def find_all(source: str | os.PathLike[str]) -> list[DatasetPath]:
     """The datasets that `source` is, holds, or is part of: at least one."""
-    path = Path(os.path.abspath(Path(source).expanduser()))
+    path = Path(os.path.abspath(local_path(source).expanduser()))
     with reading(path):
         if not path.exists():
             raise SourceError(f"{path}: no such file or folder")

@@ -9,6 +9,7 @@ import numpy as np
 
 from msifs.places.systems import GRID, Transforms
 from msifs.tree.arrays import Array
+from msifs.tree.encoders import display_limit
 from msifs.tree.nodes import File, Group
 
 
@@ -61,22 +62,42 @@ class Raster(Group):
 
         super().__init__({f"s{level}": array for level, array in enumerate(levels)}, attributes)
 
+    def under(self, system: str, box: tuple[np.ndarray, np.ndarray], side: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """A photograph's colours in a box of (x, y), from 0 to 1, and the matrix from their (x, y) to the system.
+
+        Only that part is read, from the finest level on which it has at most `side` pixels a side.
+        """
+        corners = np.array([[y, x, 1] for x in (box[0][0], box[1][0]) for y in (box[0][1], box[1][1])]).T
+        for level in self.levels:
+            matrix = self.transforms[system] @ np.diag([*np.divide(self.levels[0].shape, level.shape)[1:], 1])
+            places = np.linalg.solve(matrix, corners)[:2]
+            start, stop = (np.clip(each, 0, level.shape[1:]).astype(int) for each in (places.min(1), places.max(1) + 1))
+            if (stop - start).max() <= side:
+                break
+        if (stop <= start).any():
+            return None
+        values = level.read((slice(0, level.shape[0]), *map(slice, start.tolist(), stop.tolist())))
+        colours = np.moveaxis(values[:3] if len(values) >= 3 else values[[0, 0, 0]], 0, -1) / np.iinfo(values.dtype).max
+        matrix[:, 2] = matrix @ [*start, 1]
+        return colours, matrix[[1, 0, 2]][:, [1, 0, 2]]
+
 
 class PlainImage(Group):
-    """One channel as OME-Zarr 0.5, without spatialdata's additions, which strict readers refuse."""
+    """OME-Zarr 0.5 without spatialdata's additions, which strict readers refuse."""
 
     def __init__(
-        self, name: str, array: Array, scale: np.ndarray, unit: str, limits: Callable[[], list[float]]
+        self, name: str, array: Array, scale: np.ndarray, unit: str, channels: Callable[[], dict[str, np.ndarray]]
     ) -> None:
-        """`limits` gives the least value, the one that is shown brightest, and the largest."""
+        """`channels` gives each one's label, and some of its values to set a viewer's contrast by."""
 
         def attributes() -> dict[str, Any]:
             level = {"path": "s0", "coordinateTransformations": [{"type": "scale", "scale": [1.0, *scale.tolist()]}]}
             multiscale = {"name": name, "axes": _axes(array.dimensions or (), "channel", unit), "datasets": [level]}
-            least, bright, most = limits()
-            window = {"min": least, "start": least, "end": bright, "max": most}
-            channel = {"label": name, "color": "FFFFFF", "window": window}
-            return {"ome": {"version": "0.5", "multiscales": [multiscale], "omero": {"channels": [channel]}}}
+            listed = [
+                {"label": label, "color": "FFFFFF", "active": not number, "window": _contrast(values)}
+                for number, (label, values) in enumerate(channels().items())
+            ]
+            return {"ome": {"version": "0.5", "multiscales": [multiscale], "omero": {"channels": listed}}}
 
         super().__init__({"s0": array}, attributes)
 
@@ -106,6 +127,16 @@ def simplest(system: str, matrix: np.ndarray) -> tuple[str, np.ndarray]:
     if (matrix == np.diag(np.diag(matrix))).all():
         return "scale", np.diag(matrix)[:-1].copy()
     return "affine", matrix[:-1]
+
+
+def _contrast(values: np.ndarray) -> dict[str, float]:
+    bright = display_limit(values)
+    return {
+        "min": 0.0,
+        "start": 0.0,
+        "end": bright,
+        "max": float(values.max(initial=bright, where=np.isfinite(values))),
+    }
 
 
 def _axes(dimensions: tuple[str, ...], channel_type: str, unit: str) -> list[dict[str, str]]:

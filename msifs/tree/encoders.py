@@ -1,11 +1,12 @@
 """An ion image or a spectrum as a file that other programs open. A picture's size does not depend on its values."""
 
 import io
-import uuid
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
+from msifs.base.text import printable
 from msifs.engine import Engine
 
 
@@ -13,24 +14,37 @@ def tiff(engine: Engine, values: np.ndarray, name: str) -> bytes:
     """OME-TIFF with the very values, and the pixel size where it is known."""
     import tifffile
 
-    pixels, size, out = engine.pixels, engine.description.pixel_size, io.BytesIO()
-    metadata = {
-        "axes": "".join(pixels.dimensions).upper(),
-        "Channel": {"Name": name},
-        "UUID": uuid.uuid5(uuid.NAMESPACE_OID, engine.state + name).urn,  # a new one would change the bytes
-    }
-    sizes = dict(zip("XY", size or (), strict=False))
-    if len(pixels.shape) == 3 and engine.description.z_spacing:
-        sizes["Z"] = engine.description.z_spacing
-    for axis, length in sizes.items():
-        metadata |= {f"PhysicalSize{axis}": length, f"PhysicalSize{axis}Unit": "µm"}  # type: ignore[dict-item]
-    tifffile.imwrite(out, pixels.image(values), ome=True, metadata=metadata, **tiff_tags(size))
+    tifffile.imwrite(out := io.BytesIO(), engine.pixels.image(values), **tiff_tags(engine, [name]))
     return out.getvalue()
 
 
-def tiff_tags(size: tuple[float, float] | None) -> dict[str, Any]:
+def tiff_tags(engine: Engine, channels: list[str]) -> dict[str, Any]:
+    size = engine.description.pixel_size
     resolution = {"resolution": (1e4 / size[0], 1e4 / size[1]), "resolutionunit": "CENTIMETER"} if size else {}
-    return {"photometric": "minisblack", **resolution}
+    return {"photometric": "minisblack", "description": _ome_xml(engine, channels), "metadata": None, **resolution}
+
+
+def _ome_xml(engine: Engine, names: list[str]) -> bytes:
+    """In UTF-8, since Bio-Formats destroys `&#`. tifffile's own would not escape a quotation mark in a name."""
+    depth, height, width = (1, *engine.pixels.shape)[-3:]
+    settings = {
+        "ID": "Pixels:0",
+        "DimensionOrder": "XYZCT",
+        "Type": "float" if engine.dtype == np.float32 else "double",
+    }
+    counts = zip("XYZCT", (width, height, depth, len(names), 1), strict=True)
+    settings |= {f"Size{axis}": str(count) for axis, count in counts}
+    lengths = *(engine.description.pixel_size or (None, None)), depth > 1 and engine.description.z_spacing
+    for axis, length in zip("XYZ", lengths, strict=True):
+        if length:
+            settings |= {f"PhysicalSize{axis}": str(length), f"PhysicalSize{axis}Unit": "µm"}
+    root = ElementTree.Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06", Creator="msifs")
+    image = ElementTree.SubElement(root, "Image", ID="Image:0", Name=printable(engine.found.name))
+    pixels = ElementTree.SubElement(image, "Pixels", settings)
+    for number, name in enumerate(names):
+        ElementTree.SubElement(pixels, "Channel", ID=f"Channel:0:{number}", Name=printable(name), SamplesPerPixel="1")
+    ElementTree.SubElement(pixels, "TiffData", IFD="0", PlaneCount=str(depth * len(names)))
+    return ('<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "unicode")).encode()
 
 
 def png(engine: Engine, values: np.ndarray, name: str) -> bytes:

@@ -8,12 +8,12 @@ import numpy as np
 from msifs.analyses.essentials import essentials
 from msifs.base.budget import once
 from msifs.base.version import __version__
-from msifs.engine import BLOCK_POINTS
+from msifs.engine import BLOCK_POINTS, window_bounds
 from msifs.ions.catalogue import Catalogue
 from msifs.ions.columns import defining_columns, window_labels
 from msifs.places.systems import Systems
 from msifs.tree.arrays import CHUNK_BYTES, Array, ChunkCache, Region, fitted
-from msifs.tree.elements import Raster, Shapes
+from msifs.tree.elements import PlainImage, Raster, Shapes
 from msifs.tree.images import Images
 from msifs.tree.nodes import Entry, Group
 from msifs.tree.optical import slide_elements
@@ -68,6 +68,7 @@ class Layout:
 
         ions = self._cube(values, ChunkCache(engine.budget, engine.is_quick))
         extra = {"anndata": full, "query": Query(self.ions, self._images, self.systems)}
+        extra["ome"] = Group({"peaks": self._plain_peaks})
         return self._root(values, ions, {"spectra": table}, {"spectra": self._spectra}, {}, extra, [])
 
     def copy(self, values: Values, matrix: Entry, ions: bool, shapes: bool, notes: list[str]) -> Group:
@@ -136,6 +137,18 @@ class Layout:
     def _cube(self, values: Values, chunk_cache: ChunkCache | None) -> Raster:
         axis = self.engine.axis
         return self._images.image("ions", len(axis), lambda: axis.labels, values.bins, chunk_cache=chunk_cache)
+
+    def _plain_peaks(self) -> PlainImage | None:
+        engine, windows = self.engine, self.ions.channels
+
+        def channels() -> dict[str, np.ndarray]:
+            sampled = engine.sums.of_block(window_bounds(windows), engine.feed.sample())
+            return dict(zip(window_labels(windows), sampled, strict=True))
+
+        if not windows:
+            return None
+        (array,) = self._images.image("peaks", len(windows), list, self.ions.images).levels
+        return PlainImage("peaks", array, self.systems.scale, self.systems.unit, channels)
 
     def _spectra(self) -> Array:
         engine, pixels = self.engine, self.engine.pixels

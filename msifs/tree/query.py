@@ -79,7 +79,7 @@ class Query(Group):
 
         if kind == "zarr":
             array = self._images.image(label, 1, lambda: [label], values).levels[0]
-            return PlainImage(label, array, self._systems.scale, self._systems.unit, lambda: _limits(values()))
+            return PlainImage(label, array, self._systems.scale, self._systems.unit, lambda: {label: values()})
         encode = encoders.ENCODERS[kind]
 
         def size() -> int:  # without a pass: the kernel lets nobody else into a folder while it looks up a name
@@ -94,11 +94,6 @@ class Query(Group):
 
     def _kept(self, key: object, make: Callable[[], Any], size: Callable[[Any], int]) -> Any:
         return self._engine.budget.cached((self, key), make, size)
-
-
-def _limits(values: np.ndarray) -> list[float]:
-    bright = encoders.display_limit(values)
-    return [0.0, bright, float(values.max(initial=bright, where=np.isfinite(values)))]
 
 
 def window_name(window: Window) -> str:

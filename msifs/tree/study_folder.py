@@ -5,6 +5,7 @@ import weakref
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from msifs.base.budget import Budget
 from msifs.base.errors import SourceError
@@ -28,15 +29,16 @@ class StudyFolder(Folder):
         if options.targets:  # a mistake in it should show now, and not as an I/O error in every dataset
             read_targets(Path(options.targets), options.adduct or (), lambda _: None, lambda _: None)
         names = [name.removesuffix(".zarr") if as_imzml else name for name in store_names(datasets)]
-        super().__init__(
-            {name: LazyFolder(partial(self._tree, found)) for name, found in zip(names, datasets, strict=True)}
-        )
+        named = dict(zip(names, datasets, strict=True))
+        self.datasets = {name.removesuffix(".zarr"): partial(self._part, 1, found) for name, found in named.items()}
+        super().__init__({name: LazyFolder(partial(self._part, 0, found)) for name, found in named.items()})
 
     def opened(self) -> list[Catalogue]:
         return [ions for reference in self._opened.copy().values() if (ions := reference())]
 
-    def _tree(self, found: DatasetPath) -> Folder:
-        return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[2])[0]
+    def _part(self, which: int, found: DatasetPath) -> Any:
+        """Of what `_open` gives."""
+        return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[2])[which]
 
     def _open(self, found: DatasetPath) -> tuple[Folder, Catalogue, int]:
         ions = Catalogue(found, self._options, self._budget, self._first_seen.get(found, [None])[0])

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from scripts import workloads
 from scripts.bench import floors
 from scripts.bench.machine import evict, high_water, megabytes, read_once, run, timed, warm
 from scripts.bench.oracle import Oracle, Pixels, rng
-from scripts.bench.report import FIRST, IBD, MEAN, READY
+from scripts.bench.report import FIRST, IBD, MEAN, NEXT, READY
 from scripts.bench.rig import MSIFS, READS, STATUS_LAG
 
 GATE = 1.40, 1.44
@@ -104,6 +105,26 @@ def browse(rig):
         _spectra(rig, "")
         if rig.name == "E":
             _gated_images(rig)
+
+
+def serve(rig):
+    """Next images over HTTP, and 16 clients at once."""
+    if not rig.has(NEXT):
+        browse(rig)
+    command = [MSIFS, "serve", rig.source, *rig.options, *SMALL_MEMORY]
+    with rig.mounted():
+        oracle = rig.oracle()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = next(line for line in server.stdout if line.startswith("Store:")).split()[1]
+            read = zarr.open_array(f"{url}/images/ions/s0", mode="r").__getitem__
+            rig.series("served: next image", oracle.channels(READS), read, oracle.check_image)
+            with ThreadPoolExecutor(16) as pool:
+                for channel, image in zip(channels := oracle.channels(320), pool.map(read, channels), strict=True):
+                    oracle.check_image(channel, image)
+            rig.record("served: peak memory with 16 clients and --memory 1GB (MB)", high_water(server.pid))
+        finally:
+            server.terminate()
 
 
 def spatialdata(rig):

@@ -92,6 +92,7 @@ def _on_slow_storage():
 
 
 def _against_readers():
+    yield "next image served, over the mount's", "P", get(f"served: {NEXT}", "P") / get(NEXT, "P"), MOST, 1.5
     yield "first image against M2aia", "P", get(f"M2aia in process: {FIRST}", "P") / get(FIRST, "P"), LEAST, 4
     theirs, ours = (get(f"{library} in process: {NEXT}", "P") for library in ("M2aia", "msifs"))
     yield "next image in process against M2aia", "P", theirs / ours, LEAST, 15

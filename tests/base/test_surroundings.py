@@ -162,8 +162,6 @@ def test_a_file_that_windows_holds_open(tmp_path, monkeypatch):
     with pytest.raises(msifs.OutputError, match="open in another program"):
         dataset.save_obs(tmp_path / "a.csv", overwrite=True)
     assert sorted(os.listdir(tmp_path)) == ["a.csv", "data"] and (tmp_path / "a.csv").read_text() == "in Excel"
-    with pytest.raises(msifs.MountError, match="to_spatialdata"), dataset.mount(tmp_path / "a"):
-        pass
 
 
 def test_only_one_place_asks_for_the_platform():

@@ -112,9 +112,10 @@ def test_a_cluster_gives_the_same_even_when_a_worker_dies(tissue, tmp_path, monk
         "dashboard_address": None,
         "scheduler_port": 0,
     }
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        victims = client.run(die_at_the_first_task)
-        assert contents(dataset.materialize(tmp_path / "cluster.zarr", scheduler=cluster.scheduler_address)) == local
+    with LocalCluster(**settings) as cluster, Client(cluster, set_as_default=False) as client:
+        victims, options = client.run(die_at_the_first_task), ["--bins", 2000, "--memory", "32MB"]
+        run("materialize", tissue, tmp_path / "cluster.zarr", *options, "--scheduler", cluster.scheduler_address)
+        assert contents(tmp_path / "cluster.zarr") == local
         assert set(client.run(os.getpid).values()) != set(victims.values())
         cube = dask.array.from_zarr(dataset.store, "images/ions/s0")
         assert client.compute(cube).result().tolist() == local["images/ions/s0"]

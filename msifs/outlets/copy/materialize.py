@@ -105,7 +105,7 @@ def _cluster(address: str) -> Iterator[Runner]:
     def result_of(future: Any) -> Any:
         while not future.done():
             with suppress(TimeoutError):
-                distributed.wait(future, timeout=1)
+                future.exception(timeout=1)  # `distributed.wait` would need a default client
             if not future.done():
                 await_workers()
         return future.result()

@@ -1,5 +1,6 @@
 """Files for other programs, by suffix. Each is written a part at a time, and appears whole or not at all."""
 
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -42,9 +43,10 @@ def _suffix(path: Path) -> str:
 def _imzml(ions: Catalogue, path: Path, overwrite: bool) -> None:
     engine = ions.engine
     with new_files([engine], [path, path.with_suffix(".ibd")], overwrite) as (xml, binary):
-        pair = Pair(ions)
-        with activity.Task(f"Writing {path.name}", pair.xml.size() + pair.binary.size()) as task:
-            for source, target in ((pair.binary, binary), (pair.xml, xml)):
-                with target.open("wb") as file:
-                    for part in source.parts():
-                        task.advance(file.write(part))
+        pair, checksum = Pair(ions), hashlib.sha1(usedforsecurity=False)
+        with activity.Task(f"Writing {path.name}", pair.binary.size()) as task, binary.open("wb") as file:
+            for part in pair.binary.parts():
+                checksum.update(part)
+                task.advance(file.write(part))
+        with xml.open("wb") as file:
+            file.writelines(pair.xml_with(checksum.hexdigest().upper()).parts())

@@ -1,6 +1,7 @@
 """Pixels by peaks as .h5ad, .csv or .parquet."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,16 +36,16 @@ def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
 def _csv(table: peak_table.PeakTable, path: Path) -> None:
     from pyarrow import csv
 
-    _columns(table, as_cells(table.obs), list(map(as_cell, table.labels)), lambda schema: csv.CSVWriter(path, schema))
+    _columns(table, as_cells(table.obs), list(map(as_cell, table.labels)), path, csv.CSVWriter)
 
 
 def _parquet(table: peak_table.PeakTable, path: Path) -> None:
     from pyarrow import parquet
 
-    _columns(table, table.obs, table.labels, lambda schema: parquet.ParquetWriter(path, schema, use_dictionary=False))
+    _columns(table, table.obs, table.labels, path, partial(parquet.ParquetWriter, use_dictionary=False))
 
 
-def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], opened: Callable[[Any], Any]) -> None:
+def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Path, kind_of_writer: Any) -> None:
     """A row has the pixel's attributes, and then its peaks."""
     import pyarrow
 
@@ -64,7 +65,8 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], opened: C
         peaks = [pyarrow.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]
         writer.write_table(pyarrow.Table.from_arrays([*attributes[rows].columns, *peaks], schema=schema))
 
-    with opened(schema) as writer:
+    # Opened here, as pyarrow would hold its own file past the rename, which Windows refuses.
+    with path.open("wb") as file, kind_of_writer(file, schema) as writer:
         _in_slabs(table, write)
 
 

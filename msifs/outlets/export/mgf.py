@@ -27,9 +27,11 @@ def _entry(engine: Engine, number: int, found: Fragments) -> str:
     if not description.timeline:
         title += f" x {description.x[found.spectrum] - left} y {description.y[found.spectrum] - top}"
     lines = ["BEGIN IONS", f"TITLE={title}", f"PEPMASS={found.precursor_mz!r}"]
+    sign = -1 if found.charge < 0 else 0 if description.polarity is None else description.polarity[found.spectrum]
     if abs(found.charge) > 0:
-        is_negative = description.polarity is not None and description.polarity[found.spectrum] < 0
-        lines.append(f"CHARGE={abs(found.charge):.0f}{'-' if is_negative or found.charge < 0 else '+'}")
+        lines.append(f"CHARGE={abs(found.charge):.0f}{'-' if sign < 0 else '+'}")
+    if sign:
+        lines.append(f"IONMODE={'negative' if sign < 0 else 'positive'}")
     for key, value in (("RTINSECONDS", found.time), ("ION_MOBILITY", found.mobility)):
         lines += [f"{key}={value!r}"] if math.isfinite(value) else []
     lines.append(f"SCANS={number}")

@@ -207,21 +207,9 @@ def _photo_of(layout: Layout) -> Any:
 
 
 def _draw_photo(axes: Any, layout: Layout, box: tuple[np.ndarray, np.ndarray]) -> None:
-    """Only the part in the box is read, from the coarsest level that is fine enough."""
-    if (photo := _photo_of(layout)) is None:
-        return
-    corners = np.array([[y, x, 1] for x in (box[0][0], box[1][0]) for y in (box[0][1], box[1][1])]).T
-    for level in photo.levels:
-        to_global = photo.transforms["global"] @ np.diag([*np.divide(photo.levels[0].shape, level.shape)[1:], 1])
-        places = np.linalg.solve(to_global, corners)[:2]
-        start, stop = (np.clip(each, 0, level.shape[1:]).astype(int) for each in (places.min(1), places.max(1) + 1))
-        if (stop - start).max() <= _PHOTO_PIXELS:
-            break
-    if (stop > start).all():
-        values = level.read((slice(0, level.shape[0]), *map(slice, start.tolist(), stop.tolist())))
-        colours = np.moveaxis(values[:3] if len(values) >= 3 else values[[0, 0, 0]], 0, -1) / np.iinfo(values.dtype).max
-        transform = Affine2D(to_global[[1, 0, 2]][:, [1, 0, 2]]) + axes.transData
-        axes.imshow(colours, extent=(start[1], stop[1], stop[0], start[0]), transform=transform, zorder=0)
+    if (photo := _photo_of(layout)) and (part := photo.under("global", box, _PHOTO_PIXELS)):
+        (height, width, _), transform = part[0].shape, Affine2D(part[1]) + axes.transData
+        axes.imshow(part[0], extent=(0, width, height, 0), transform=transform, zorder=0)
 
 
 def _chromatograms(layouts: Mapping[str, Layout], channels: list[Channel]) -> Canvas:

@@ -14,9 +14,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from msifs.base import errors, progress
+from msifs.base import errors, progress, system
 from msifs.base.activity import Progress
-from msifs.outlets.fuse import library, mounts
+from msifs.base.options import check_format
+from msifs.outlets.fuse import mounts
 
 if TYPE_CHECKING:
     from msifs.ions.catalogue import Catalogue
@@ -31,10 +32,10 @@ class Request:
     span: tuple[float, float] | None = None  # of a dataset that is already open
     format: str = "zarr"
     offset: float = 0  # in ppm, of such a dataset
+    via: str | None = None  # "fuse" or "rclone"; by default the first, where there is a library for it
 
     def __post_init__(self) -> None:
-        if self.format not in ("zarr", "imzml"):
-            raise errors.OptionError(f"a mount's format is 'zarr' or 'imzml', not {self.format!r}")
+        check_format(self.format)
 
 
 @contextmanager
@@ -54,11 +55,10 @@ def mounted(ions: "Catalogue", mountpoint: str | None, allow_other: bool, format
 
 def start(request: Request, in_logs: bool = False) -> dict[str, Any]:
     """Returns a summary of what was mounted. `in_logs` is for `progress.shown`."""
-    library.check_system()
     command = [sys.executable, "-P", "-m", "msifs.outlets.fuse.server", json.dumps(asdict(request))]
     with tempfile.TemporaryFile() as said:
         server = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=said, start_new_session=True
+            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=said, **system.apart()
         )
         threading.Thread(target=server.wait, daemon=True).start()  # leaves no zombie
         assert server.stdout is not None

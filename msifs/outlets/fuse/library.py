@@ -6,6 +6,7 @@ import math
 import os
 import re
 import shutil
+import signal
 from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,11 +20,15 @@ THREADS = 256
 _FOREVER_S = 10**7  # the tree never changes, so the kernel may keep all of it
 _MACFUSE_TIMEOUT_S = 600  # the most that it takes. It ejects a mount whose answer is later.
 _DEVICE = "/dev/fuse"
-_WITHOUT = "msifs.open(...).to_spatialdata() gives the same data without a mount, and the other commands need none"
+WITHOUT = "msifs.open(...).to_spatialdata() gives the same data without a mount, and the other commands need none"
 _INSTALL = {
     "linux": "install it with `sudo apt-get install fuse3` or `sudo dnf install fuse3`",
     "darwin": "install macFUSE with `brew install --cask macfuse`, or FUSE-T",
 }
+
+
+class Missing(MountError):
+    """This system has no FUSE library."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,10 @@ class Library:
         """After so long a read fails, which is better than losing the mount."""
         return _MACFUSE_TIMEOUT_S - 20 if system.NAME == "darwin" and not self.is_fuse_t else math.inf
 
-    def settings(self, allow_other: bool) -> dict[str, Any]:
-        found: dict[str, Any] = {"foreground": True, "ro": True}
+    def settings(self, allow_other: bool, opens_for_writing: bool = False) -> dict[str, Any]:
+        found: dict[str, Any] = {"foreground": True, "raw_fi": True} | ({} if opens_for_writing else {"ro": True})
+        if self._needs_intr:
+            found |= {"intr": True, "intr_signal": system.USER_SIGNAL}
         if self.is_fuse_t:  # it is an NFS server, with caches and permissions of its own
             return found | {"volname": NAME}
         found |= dict.fromkeys(("entry_timeout", "attr_timeout", "negative_timeout"), _FOREVER_S)
@@ -48,22 +55,28 @@ class Library:
         # Else ten waiting readers would hold up every listing.
         return found | ({"max_threads": THREADS} if self.version >= 312 else {})
 
+    def prepare_interrupts(self) -> None:
+        """With `intr`, libfuse sends a signal to the thread of an interrupted request."""
+        if self._needs_intr:
+            signal.signal(system.USER_SIGNAL, lambda *_: None)
+
+    @property
+    def _needs_intr(self) -> bool:
+        """From 3.17 on it tells the kernel otherwise to send no interrupts, and a reader survives even SIGKILL."""
+        return self.version >= 317
+
     def client_is_leaving(self) -> bool:
         """Of the process behind this thread's request."""
         is_interrupted = self.module._libfuse.fuse_interrupted()
         return bool(is_interrupted) and system.is_being_ended(self.module.fuse_get_context()[2])
 
 
-def check_system() -> None:
-    if system.NAME not in _INSTALL:
-        raise MountError(f"mounting needs FUSE, which this system lacks; {_WITHOUT}")
-
-
 def load() -> Library:
     """MSIFS_LIBFUSE=2 or 3 chooses the version."""
-    check_system()
+    if system.NAME not in _INSTALL:
+        raise Missing(f"mounting needs FUSE, which this system lacks; {WITHOUT}")
     wanted, is_linux = os.environ.get("MSIFS_LIBFUSE"), system.NAME == "linux"
-    missing = MountError(f"FUSE is missing: {_INSTALL[system.NAME]}; {_WITHOUT}")
+    missing = Missing(f"FUSE is missing: {_INSTALL[system.NAME]}; {WITHOUT}")
     version_3 = _libfuse_3() if wanted != "2" and is_linux else None
     older = None if version_3 or wanted == "3" else find_library("fuse") or find_library("fuse-t")
     if not (path := (chosen := os.environ.get("FUSE_LIBRARY_PATH")) or version_3 or older):
@@ -95,8 +108,8 @@ def explained(said: str) -> str:
         return "you may mount only on a folder that you can write to; name another"
     if re.search("not permitted|permission denied|failed to exec", said, re.I):
         causes = "a container needs `--cap-add SYS_ADMIN`, and elsewhere an administrator must allow FUSE"
-        return f"you are not allowed to mount here ({said}): {causes}; {_WITHOUT}"
-    return f"{said or 'libfuse gave no reason'}; {_WITHOUT}"
+        return f"you are not allowed to mount here ({said}): {causes}; {WITHOUT}"
+    return f"{said or 'libfuse gave no reason'}; {WITHOUT}"
 
 
 def unmount_command(point: Path, lazily: bool) -> list[str]:
@@ -108,12 +121,12 @@ def unmount_command(point: Path, lazily: bool) -> list[str]:
 def _check_device() -> None:
     if not os.path.exists(_DEVICE):
         cause = "a container needs `--device /dev/fuse`, and elsewhere `sudo modprobe fuse` makes it"
-        raise MountError(f"{_DEVICE} is missing: {cause}; {_WITHOUT}")
+        raise MountError(f"{_DEVICE} is missing: {cause}; {WITHOUT}")
     try:
         os.close(os.open(_DEVICE, os.O_RDWR))
     except OSError as error:
         cause = f"{_DEVICE} cannot be opened ({error.strerror}), which an administrator can change"
-        raise MountError(f"you are not allowed to mount here: {cause}; {_WITHOUT}") from None
+        raise MountError(f"you are not allowed to mount here: {cause}; {WITHOUT}") from None
 
 
 def _helper() -> str | None:

@@ -28,12 +28,12 @@ class Operations:
 
     def __init__(
         self,
-        root: Folder,
+        find: Callable[[str], Node | None],
         fuse: Library,
         on_ready: Callable[[], None],
         on_error: Callable[[str, Exception], None],
     ) -> None:
-        self._root, self._fuse = root, fuse
+        self._find, self._fuse = find, fuse
         self._on_ready, self._on_error = on_ready, on_error
         self._pool = ThreadPoolExecutor(2 * THREADS, "msifs-request")
         self._handles: dict[int, bytes | LargeFile] = {}
@@ -45,7 +45,7 @@ class Operations:
     def init(self, path: str) -> None:
         self._on_ready()
 
-    def getattr(self, path: str, handle: int | None = None) -> dict[str, int]:
+    def getattr(self, path: str, info: Any = None) -> dict[str, int]:
         def describe(node: Node) -> dict[str, int]:
             if isinstance(node, Folder):
                 return self._common | {"st_mode": stat.S_IFDIR | 0o555}
@@ -59,7 +59,9 @@ class Operations:
     def readdir(self, path: str, handle: int) -> list[str]:
         return self._with(path, lambda node: [".", "..", *node.names()])
 
-    def open(self, path: str, flags: int) -> int:
+    def open(self, path: str, info: Any) -> int:
+        """Cardinal opens the .ibd for writing too, and never writes. For a Zarr mount the kernel refuses that."""
+
         def content(file: File | LargeFile) -> bytes | LargeFile:
             if isinstance(file, LargeFile):
                 return file
@@ -68,20 +70,28 @@ class Operations:
                 raise RuntimeError(f"made {len(data):,} bytes in place of {file.size():,}")
             return data
 
-        if flags & (os.O_WRONLY | os.O_RDWR):
-            raise OSError(errno.EROFS, "read-only")
-        handle = next(self._numbers)
-        self._handles[handle] = self._with(path, content)
-        return handle
+        if info.flags & (os.O_WRONLY | os.O_TRUNC):
+            self.write()
+        if info.flags & os.O_RDWR:  # or a shared map of it could change what all others read from the kernel's cache
+            info.direct_io = True
+        info.fh = next(self._numbers)
+        self._handles[info.fh] = self._with(path, content)
+        return 0
 
-    def read(self, path: str, size: int, offset: int, handle: int) -> bytes:
-        if isinstance(file := self._handles[handle], bytes):
+    def write(self, *_: Any) -> int:
+        raise OSError(errno.EROFS, "read-only")
+
+    chmod = chown = create = fallocate = link = mkdir = mknod = removexattr = rename = rmdir = write
+    setxattr = symlink = truncate = unlink = utimens = write
+
+    def read(self, path: str, size: int, offset: int, info: Any) -> bytes:
+        if isinstance(file := self._handles[info.fh], bytes):
             return file[offset : offset + size]
         ready = file.read_at(offset, size, wait=False)
         return self._with(path, lambda _: file.read_at(offset, size)) or b"" if ready is None else ready
 
-    def release(self, path: str, handle: int) -> int:
-        self._handles.pop(handle, None)
+    def release(self, path: str, info: Any) -> int:
+        self._handles.pop(info.fh, None)
         return 0
 
     def statfs(self, path: str) -> dict[str, int]:
@@ -90,7 +100,7 @@ class Operations:
     def _with(self, path: str, use: Callable[[Any], T]) -> T:
         def work() -> T | int:
             try:
-                node = self._root.find(path)
+                node = self._find(path)
                 if node is not None:
                     return use(node)
                 too_long = len(path.rpartition("/")[2]) > limits.QUERY_NAME_LENGTH

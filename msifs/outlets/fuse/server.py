@@ -1,130 +1,80 @@
-"""The process behind a mount. The main thread reports and waits for signals; libfuse's loop runs on another."""
+"""The process behind a mount. The main thread reports and waits for signals; a driver serves on other threads."""
 
 import json
 import logging
 import os
 import signal
 import sys
-import tempfile
 import threading
-import time
-from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
 import psutil
 
-from msifs.analyses.essentials import essentials
 from msifs.base import activity, cache, kernel, system
 from msifs.base.budget import Budget
 from msifs.base.errors import MountError, MsifsError
 from msifs.base.options import Options
-from msifs.ions.catalogue import Catalogue
 from msifs.outlets.fuse import library, mounts
 from msifs.outlets.fuse.launch import Request
-from msifs.outlets.fuse.operations import Operations
+from msifs.outlets.fuse.via_libfuse import ViaLibfuse
+from msifs.outlets.hosting import Hosted, store_name
 from msifs.readers.detect import find_all
-from msifs.readers.protocol import Batch
-from msifs.spectra.clean import clean
-from msifs.tree.imzml.pair import Pair
-from msifs.tree.layout import Layout
-from msifs.tree.nodes import File, Folder
-from msifs.tree.study_folder import StudyFolder
-
-_KEPT_ERRORS = 10
-_IDLE_S = 0.2
-_SLOW_METADATA = ["zarr.json", "images/ions/zarr.json", "images/peaks/zarr.json"]
-_SLOW_METADATA += [f"tables/spectra/{frame}/_index/c/0" for frame in ("obs", "var")]
 
 log = logging.getLogger("msifs")
 
 
+class Driver(Protocol):
+    """Shows a tree at a mount point."""
+
+    state: dict[str, Any]  # for `mounts.status`
+
+    def start(self, hosted: Hosted, point: Path, on_error: Callable[[], None], on_end: Callable[[], None]) -> None:
+        """Returns once it is mounted."""
+
+    def stop(self) -> None: ...
+
+
 class Server:
     def __init__(self, request: Request, tell: Callable[[dict[str, Any]], None]) -> None:
-        self._request, self._tell = request, tell
-        self._library = library.load()
-        self._errors: OrderedDict[str, str] = OrderedDict()
-        self._lock, self._ready, self._stop = threading.Lock(), threading.Event(), threading.Event()
+        self._tell, self._driver = tell, _driver(request)
+        self._lock, self._stop = threading.Lock(), threading.Event()
         self._reported: dict[str, Any] = {}
-        self._created = False
-
-        options, datasets = Options.of(request.options), find_all(request.source)
-        as_imzml = request.format == "imzml"
-        name = datasets[0].name if len(datasets) == 1 else Path(request.source).name
-        self._point = mounts.normal(request.mountpoint or (f"{name}-imzml" if as_imzml else f"{name}.zarr"))
-        self._check_point([found.path for found in datasets])
-        self._budget = Budget(options.memory_bytes)
-        self._summary: dict[str, Any] = {
-            "mountpoint": str(self._point),
-            "source": request.source,
-            "options": options.given(),
-            "as": request.format,
-        }
-        self._root: Folder
-        if len(datasets) > 1:
-            self._root = study = StudyFolder(datasets, options, self._budget, as_imzml)
-            self._opened: Callable[[], list[Catalogue]] = study.opened
-            self._summary["datasets"] = list(study.names())
-        else:
-            ions = Catalogue(datasets[0], options, self._budget, request.span, request.offset)
-            if as_imzml:
-                self._root = pair = Pair(ions)
-                self._summary |= {"files": list(pair.names()), "spectra": pair.spectra.meaning}
-            else:
-                layout = Layout(ions)
-                self._root, self._summary["table"] = layout.live, layout.table_mode
-            self._opened = lambda: [ions]
-            self._summary |= {"source": str(ions.engine.description.path), "metadata": essentials(ions), **ions.notes()}
+        options, found = Options.of(request.options), find_all(request.source)
+        self._point = mounts.normal(request.mountpoint or store_name(request.source, found, request.format))
+        self._check_point([each.path for each in found])
+        self._log, self._created = mounts.state_file(self._point, ".log"), not self._point.exists()
+        self._budget = budget = Budget(options.memory_bytes)
+        self._hosted = Hosted.at(request.source, found, options, request.format, budget, request.span, request.offset)
 
     def run(self) -> None:
         """Returns once the mount is gone."""
-        point = self._point
+        point, hosted = self._point, self._hosted
         try:
-            self._created |= not point.exists()
             point.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise MountError(f"{point}: cannot be created: {error.strerror}") from None
         for number in system.STOP_SIGNALS:  # libfuse leaves these to us if we are first
             signal.signal(number, lambda *_: self._stop.set())
-        loop = threading.Thread(target=self._loop, name="msifs-fuse", daemon=True)
         try:
-            self._start(loop)
-            while self._library.is_fuse_t and loop.is_alive() and point not in mounts.points():
-                time.sleep(0.05)  # its NFS client mounts a moment later
+            self._driver.start(hosted, point, self._report, self._stop.set)
+            self._open_log()
             self._report()
-            self._tell({"ready": self._summary | {"is_first_use": kernel.has_compiled()}})
-            threading.Thread(target=self._warm_up, daemon=True).start()
+            facts = {"mountpoint": str(point), "via": self._driver.state["via"], "is_first_use": kernel.has_compiled()}
+            self._tell({"ready": hosted.summary | facts})
+            threading.Thread(target=hosted.warm_up, args=(self._stop,), daemon=True).start()
             while not self._stop.wait(0.5):
                 self._report()
         finally:
-            if loop.is_alive() and self._ready.is_set():
-                mounts.detach(point, lazily=True)
+            self._driver.stop()
             log.info("unmounted %s", point)
-            closer = threading.Thread(target=self._close, daemon=True)
+            closer = threading.Thread(target=hosted.close, daemon=True)
             closer.start()
             closer.join(3)  # lets a half-built index remove itself
-            if point not in mounts.points():
-                mounts.tidy(point, self._created, keep_log=bool(self._errors))
-
-    def _close(self) -> None:
-        for ions in self._opened():
-            ions.engine.close()
-
-    def _warm_up(self) -> None:
-        """While the user starts a client: load the kernels, and then make what `read_zarr` will ask for."""
-        clean(Batch.of([], np.empty(0), np.empty(0)))
-        for path in _SLOW_METADATA:
-            while not self._stop.wait(_IDLE_S) and activity.snapshot():
-                pass
-            with suppress(Exception):  # whoever asks for it will hear of it
-                if isinstance(file := self._root.find(path), File):
-                    file.read()
-        for ions in self._opened():
-            with suppress(Exception):
-                ions.engine.rehearse()
+            if not mounts.is_attached(point):
+                mounts.tidy(point, self._created, keep_log=bool(self._reported.get("errors")))
 
     def _check_point(self, sources: list[Path]) -> None:
         point = self._point
@@ -144,23 +94,7 @@ class Server:
         except OSError as error:
             raise MountError(f"{point}: cannot be a mount point: {error.strerror}") from None
 
-    def _start(self, loop: threading.Thread) -> None:
-        """libfuse prints why it failed, and returns only a number."""
-        with tempfile.TemporaryFile() as said:
-            saved = os.dup(2)
-            os.dup2(said.fileno(), 2)
-            try:
-                loop.start()
-                while not self._ready.wait(0.005) and loop.is_alive():
-                    pass
-            finally:
-                os.dup2(saved, 2)
-                os.close(saved)
-            if not self._ready.is_set():
-                said.seek(0)
-                cause = library.explained(" ".join(said.read().decode(errors="replace").split()))
-                raise MountError(f"{self._point}: cannot be mounted: {cause}")
-        self._log = mounts.state_file(self._point, ".log")
+    def _open_log(self) -> None:
         with suppress(OSError):
             self._log.unlink(missing_ok=True)
             handler = logging.FileHandler(self._log, errors="backslashreplace")
@@ -168,52 +102,38 @@ class Server:
             logging.raiseExceptions = False
             log.addHandler(handler)
         log.setLevel(logging.INFO)
-        log.info("mounted %s at %s with libfuse %s", self._request.source, self._point, self._library.version)
-
-    def _loop(self) -> None:
-        fuse = self._library
-        with suppress(RuntimeError):
-            operations = Operations(self._root, fuse, self._ready.set, self._failed)
-            fuse.module.FUSE(operations, str(self._point), **fuse.settings(self._request.allow_other))
-        self._stop.set()
-
-    def _failed(self, path: str, error: Exception) -> None:
-        expected = isinstance(error, MsifsError)
-        cause = str(error) if expected else f"{path}: internal error: {error!r}"
-        with self._lock:
-            if cause not in self._errors:
-                log.error("%s: %s", path, cause, exc_info=None if expected else error)
-            self._errors.pop(cause, None)
-            self._errors[cause] = time.strftime("%Y-%m-%d %H:%M:%S")
-            while len(self._errors) > _KEPT_ERRORS:
-                self._errors.popitem(last=False)
-        self._report()
+        log.info("mounted %s at %s with %s", self._hosted.summary["source"], self._point, self._driver.state["driver"])
 
     def _report(self) -> None:
         with self._lock:
-            tasks = activity.snapshot()
             state = {
-                "source": self._summary["source"],
-                "options": self._summary["options"],
+                **{name: self._hosted.summary[name] for name in ("source", "options")},
+                **self._driver.state,
+                **self._hosted.status(),
+                "mountpoint": str(self._point),
                 "pid": os.getpid(),
                 "started": psutil.Process().create_time(),
                 "created": self._created,
                 "log": str(self._log),
-                "tasks": {label: progress.fraction for label, progress in tasks.items()},
-                "seconds_left": {label: progress.seconds_left for label, progress in tasks.items()},
                 "memory": {"used": self._budget.used, "capacity": self._budget.capacity},
-                "datasets": [_status(ions) for ions in self._opened()],
-                "errors": [{"time": when, "cause": cause} for cause, when in self._errors.items()],
             }
             if state != self._reported:
                 mounts.report(self._point, state)
                 self._reported = state
 
 
-def _status(ions: Catalogue) -> dict[str, Any]:
-    """Its warnings include those about files in query/, which have no other way to the user."""
-    engine, _ = ions.engine, ions.notes()
-    return {"source": str(engine.description.path), **engine.status(), "warnings": engine.notes.with_alerts()}
+def _driver(request: Request) -> Driver:
+    missing = ""
+    if request.via != "rclone":
+        try:
+            return ViaLibfuse(library.load(), request.allow_other, request.format == "imzml")
+        except library.Missing as error:
+            if request.via:
+                raise MountError(str(error)) from None
+            missing = str(error)
+    from msifs.outlets.fuse.via_rclone import ViaRclone
+
+    return ViaRclone(request.allow_other, missing)
 
 
 def main() -> None:
@@ -229,7 +149,7 @@ def main() -> None:
             if "tasks" not in message:
                 done.set()
                 os.environ["MSIFS_CACHE_DIR"] = str(cache.folder())  # it may be relative
-                os.chdir("/")
+                os.chdir(os.path.abspath(os.sep))
                 for stream in (1, 2):  # nobody reads them from here on, and standard input is the null device
                     os.dup2(0, stream)
 

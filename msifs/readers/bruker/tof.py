@@ -97,7 +97,7 @@ def _bisect(calibration: np.ndarray, bound: float, stop: int) -> int:
     start = 0
     while start < stop:
         stride = 1 + (stop - start) // 100
-        steps = np.arange(start, stop, stride, np.float64)
+        steps = np.arange(start, stop, stride, dtype=np.float64)
         below = len(steps) - int(np.count_nonzero(to_mz(steps, np.array([0, len(steps)]), calibration) >= bound))
         start, stop = start + max(0, (below - 1) * stride + 1), min(stop, start + below * stride)
     return start

@@ -36,6 +36,11 @@ def spectra_of(ions: Catalogue) -> Spectra:
     if "peaks" in options.given():
         engine.notes.warn("--peaks N has no effect on imzML; --peaks all or --targets gives peaks")
     asks_for_an_axis = options.bins or options.bin_width or options.axis or options.reference_mz
+    if engine.measured.traces_profiles and not engine.choice.profile:
+        engine.notes.alert(
+            "an ion is spread over several digitizer steps, so the imzML file holds profiles; --peaks all gives "
+            "centroids, which METASPACE needs"
+        )
     return _Bins(engine) if asks_for_an_axis else _MeasuredPoints(engine)
 
 
@@ -44,7 +49,7 @@ class _Bins(Spectra):
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self.shared_mz, self.dtype = engine, engine.axis.centres, engine.dtype
-        self.meaning, self.is_profile = f"{len(engine.axis):,} bins", engine.choice.profile
+        self.meaning, self.is_profile = f"{len(engine.axis):,} bins", engine.measured.traces_profiles
         self.counts = np.full(len(engine.pixels), len(engine.axis))
 
     def read(self, rows: slice) -> Iterator[Spectrum]:
@@ -78,7 +83,7 @@ class _MeasuredPoints(Spectra):
     meaning = "the measured points (--bin-width, --peaks all or --targets gives bins or peaks)"
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self.is_profile = engine, engine.choice.profile
+        self._engine, self.is_profile = engine, engine.measured.traces_profiles
         description, options = engine.description, engine.options
         if self._counts_are_stated():
             self.counts = engine.pixels.points
@@ -90,7 +95,8 @@ class _MeasuredPoints(Spectra):
         if (mz := shared_values(description)) is not None and engine.alignment.shifts is None:
             low, high = options.mz_range or (0, np.inf)
             mz = mz[(mz >= low) & (mz <= high)]
-            self.shared_mz = as_stated(mz) if (self.counts == len(mz)).all() else None
+            self.shared_mz = as_stated(mz) if len(mz) and (self.counts == len(mz)).all() else None
+        self.counts = np.maximum(self.counts, 1)  # pyM2aia crashes on a spectrum without points
 
     def read(self, rows: slice) -> Iterator[Spectrum]:
         for block in self._engine.feed.whole(rows, self._engine.pixels.points):
@@ -132,7 +138,7 @@ class _MeasuredPoints(Spectra):
         return {"counts": joined(counts, np.int64), "single": np.array(all(single))}
 
     def _filled(self, mz: np.ndarray, intensity: np.ndarray, count: int) -> Spectrum:
-        """Points that were no numbers, or were added to another, leave room. It gets points of intensity 0."""
+        """An empty spectrum leaves room, as do points that were dropped or added to another. It gets zeros."""
         values = np.zeros(count, self.dtype)
         if self.shared_mz is not None:
             values[np.searchsorted(self.shared_mz, mz)] = intensity

@@ -26,6 +26,14 @@ _ANALYZERS = {
     "orbitrap": [("MS:1000484", "orbitrap")],
     "fticr": [("MS:1000079", "fourier transform ion cyclotron resonance mass spectrometer")],
 }
+_BRUKER = "MS:1000122"
+# The mapping rules demand these four. They describe the order of our spectra, and not the instrument's path.
+_SCAN_ORDER = [
+    ("IMS:1000401", "top down"),
+    ("IMS:1000413", "flyback"),
+    ("IMS:1000480", "horizontal line scan"),
+    ("IMS:1000491", "linescan left right"),
+]
 _ONTOLOGIES = {
     "MS": ("Proteomics Standards Initiative Mass Spectrometry Ontology", "http://purl.obolibrary.org/obo/ms.obo"),
     "UO": ("Unit Ontology", "http://purl.obolibrary.org/obo/uo.obo"),
@@ -35,7 +43,13 @@ _ONTOLOGIES = {
 
 class Document:
     def __init__(
-        self, engine: Engine, spectra: Spectra, identity: uuid.UUID, mz_at: np.ndarray, intensity_at: np.ndarray
+        self,
+        engine: Engine,
+        spectra: Spectra,
+        identity: uuid.UUID,
+        mz_at: np.ndarray,
+        intensity_at: np.ndarray,
+        checksum: str,
     ) -> None:
         pixels, counts = engine.pixels, spectra.counts
         rows, place = np.arange(len(pixels)), [pixels.x + 1, pixels.y + 1, pixels.z + 1][: len(pixels.shape)]
@@ -45,8 +59,9 @@ class Document:
         _, first, self._kinds = np.unique(
             lattice.cells(*np.nan_to_num(traits).T), return_index=True, return_inverse=True
         )
-        self._records = [_record(len(place), *kind) for kind in traits[first].tolist()]
-        self._head = _head(engine, spectra, identity, traits).encode("ascii", "xmlcharrefreplace")
+        is_mixed = bool(np.ptp(traits[:, 0]))  # a polarity that all have stands once, in the head
+        self._records = [_record(len(place), sign * is_mixed, precursor) for sign, precursor in traits[first].tolist()]
+        self._head = _head(engine, spectra, identity, traits, checksum).encode("ascii", "xmlcharrefreplace")
         lengths = np.array([len(record.replace("%d", "")) for record in self._records])[self._kinds]
         for column in self._numbers.T:
             lengths += 1 + np.searchsorted(_POWERS_OF_TEN, column, "right")
@@ -100,11 +115,12 @@ def _record(dimensions: int, sign: float, precursor: float) -> str:
 {arrays}</binaryDataArrayList>\n</spectrum>\n"""
 
 
-def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndarray) -> str:
+def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndarray, checksum: str) -> str:
     level, signs = engine.selection.ms_level(), np.unique(traits[:, 0])
     kind = _term("MS:1000579", "MS1 spectrum") if level == 1 else _term("MS:1000580", "MSn spectrum")
     kind += _term("MS:1000128", "profile spectrum") if spectra.is_profile else _term("MS:1000127", "centroid spectrum")
     mode = _term("IMS:1000031", "processed") if spectra.shared_mz is None else _term("IMS:1000030", "continuous")
+    mode += _term("IMS:1000091", "ibd SHA-1", checksum) if checksum else ""
     external = _term("MS:1000576", "no compression") + _term("IMS:1000101", "external data", "true")
     groups = {
         "mzArray": _term("MS:1000514", "m/z array", unit=_MZ) + _term(*_FLOATS[8]) + external,
@@ -113,7 +129,7 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
         + external,
         "spectrum": kind + _term("MS:1000511", "ms level", level),
     }
-    if len(signs) == 1 and signs[0]:  # some readers look for it only here, and others only in each spectrum
+    if len(signs) == 1 and signs[0]:
         groups["spectrum"] += _term(*_POLARITIES[int(signs[0])])
     listed = "".join(
         f'<referenceableParamGroup id="{name}">\n{terms}</referenceableParamGroup>\n' for name, terms in groups.items()
@@ -146,18 +162,27 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
 
 def _grid(engine: Engine) -> str:
     height, width = engine.pixels.shape[-2:]
-    terms = _term("IMS:1000042", "max count of pixels x", width) + _term("IMS:1000043", "max count of pixels y", height)
+    terms = "".join(_term(*each) for each in _SCAN_ORDER)
+    terms += _term("IMS:1000042", "max count of pixels x", width) + _term(
+        "IMS:1000043", "max count of pixels y", height
+    )
     if size := engine.description.pixel_size:
         terms += _term("IMS:1000044", "max dimension x", round(width * size[0]), _MICROMETER)
         terms += _term("IMS:1000045", "max dimension y", round(height * size[1]), _MICROMETER)
         terms += _term("IMS:1000046", "pixel size (x)", float(size[0]), _MICROMETER)
+        # pyM2aia goes line by line, and finds it only under its earlier name, of which pyimzML would warn.
+        terms += f"<!-- {_term('IMS:1000046', 'pixel size x', float(size[0]), _MICROMETER).strip()} -->\n"
         terms += _term("IMS:1000047", "pixel size y", float(size[1]), _MICROMETER)
     return terms
 
 
 def _instrument(engine: Engine) -> str:
     description = engine.description
-    model = "".join(_term(*each) for each in description.model) or _term("MS:1000031", "instrument model")
+    model = "".join(_term(key, name, value * (key != _BRUKER)) for key, name, value in description.model)
+    model = model or _term("MS:1000031", "instrument model")
+    for key, _, value in description.model:
+        if key == _BRUKER and value:  # that term takes no value
+            model += f'<userParam name="instrument model" value={_quoted(value)}/>\n'
     is_maldi = description.format != "imzML" and not description.timeline
     source = (
         ("MS:1000075", "matrix-assisted laser desorption ionization") if is_maldi else ("MS:1000008", "ionization type")

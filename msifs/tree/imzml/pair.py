@@ -1,6 +1,7 @@
 """The two files, whose every size and offset is settled before the first read."""
 
 import uuid
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Pair(Folder):
         self.spectra = spectra = spectra_of(ions)
         shared, counts = spectra.shared_mz, spectra.counts.astype(np.int64)
         state = cache.digest(ions.state, spectra.meaning, shared, counts, spectra.dtype.str)
-        identity = uuid.uuid5(uuid.NAMESPACE_OID, state)
+        identity = uuid.UUID(bytes=uuid.uuid5(uuid.NAMESPACE_OID, state).bytes, version=4)  # as imzML demands
         self._head = identity.bytes + (b"" if shared is None else shared.astype(_MZ).tobytes())
         mz_bytes = counts * (_MZ.itemsize if shared is None else 0)
         sizes = mz_bytes + counts * spectra.dtype.itemsize
@@ -36,9 +37,15 @@ class Pair(Folder):
         part_sizes = np.diff(starts[[0, *(part.stop for part in self._parts)]])
         self.binary = LargeFile(np.append(len(self._head), part_sizes), self._binary_part, engine.budget)
         mz_at = starts[:-1] if shared is None else np.full(len(counts), len(identity.bytes))
-        document = Document(engine, spectra, identity, mz_at, starts[:-1] + mz_bytes)
-        self.xml = LargeFile(document.sizes, document.part, engine.budget)
+        self._budget = engine.budget
+        self._document = partial(Document, engine, spectra, identity, mz_at, starts[:-1] + mz_bytes)
+        self.xml = self.xml_with("")
         super().__init__({f"{engine.found.name}.imzML": self.xml, f"{engine.found.name}.ibd": self.binary})
+
+    def xml_with(self, checksum: str) -> LargeFile:
+        """The binary file's SHA-1 is known only to whoever has read all of it."""
+        document = self._document(checksum)
+        return LargeFile(document.sizes, document.part, self._budget)
 
     def _binary_part(self, number: int) -> bytes:
         if not number:

@@ -1,0 +1,1 @@
+"""The tree over HTTP and WebDAV, and a page to look at it."""
