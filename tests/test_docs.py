@@ -87,3 +87,9 @@ def test_every_command_and_option_is_in_the_manual():
     page = (ROOT / "docs/options.md").read_text()
     flags = [flag(option.name).replace("--recal", "--no-recal") for option in fields(Options)]
     assert [name for name in flags + [f"msifs {command}" for command in cli.main.commands] if name not in page] == []
+
+
+def test_the_sharing_page(after_the_demo):
+    exec(examples("docs/sharing.md", "python")[0], names := {})
+    np.testing.assert_allclose(names["image"].sum(), planted.planted()[885.5499].sum(), 1e-3)
+    assert any(np.array_equal(names["image"], each) for each in names["peaks"])
