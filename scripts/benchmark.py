@@ -19,6 +19,7 @@ CASES = {
     "first": (cases.first, "SPCTEL"),
     "survey": (cases.survey, "PC"),
     "browse": (cases.browse, "SPCTEL"),
+    "baseline": (cases.baseline, "C"),
     "serve": (cases.serve, "P"),
     "spatialdata": (cases.spatialdata, "SPCTEL"),
     "cold": (cases.cold, "SPCTE"),

@@ -45,7 +45,7 @@ def aggregate(engine: Engine, by: Any, peaks: Callable[[], Sequence[Window]]) ->
         engine.notes.alert(text)
     windows = peaks()
     var = peak_table.peaks(engine, windows).set_axis(window_labels(windows))
-    return peak_table.annotated(_means(engine, windows, shares, len(obs)), obs, var, centres)
+    return peak_table.annotated(_means(engine, windows, shares, len(obs)), obs, var, centres, [engine])
 
 
 def _means(engine: Engine, windows: Sequence[Window], shares: where.Shares, count: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def differences(slabs: Iterable[np.ndarray], first: np.ndarray, second: np.ndarr
     found, count, others = [np.empty((3, 0))], int(first.sum()), int(second.sum())
     for values in _pieces(slabs):
         a, b = values[:, first], values[:, second]
-        ranks = rankdata(np.hstack([a, b]), axis=1)[:, :count].sum(axis=1)
+        ranks = rankdata(np.hstack([a, b], dtype=float), axis=1)[:, :count].sum(axis=1)  # ranks take the values' type
         auc = (ranks - count * (count + 1) / 2) / (count * others)
         found.append(np.array([a.mean(axis=1, dtype=float), b.mean(axis=1, dtype=float), auc]))
     mean_first, mean_second, auc = np.hstack(found)

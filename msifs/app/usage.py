@@ -15,7 +15,7 @@ _GROUPS = {
     "Which pixels": "region roi roi_units section skip_damaged",
     "Which spectra": "polarity ms_level precursor product scan_range spectra mobility repeats",
     "Peaks and targets": "targets adduct snap ppm peaks snr min_frequency charge",
-    "Corrections": "normalize normalize_to threshold align lock_mass",
+    "Corrections": "normalize normalize_to threshold align lock_mass warp smooth baseline baseline_width",
     "Bins": "mz_range bin_width bins reference_mz axis method",
     "Where the file is wrong or silent": "pixel_size z_spacing treat_as recalibration rapiflex_axis",
     "Memory and speed": "memory index table dtype",

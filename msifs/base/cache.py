@@ -23,7 +23,7 @@ import platformdirs
 
 from msifs.base.options import parse_size
 
-VERSION = 4  # raise it when a cached array's meaning changes
+VERSION = 5  # raise it when a cached array's meaning changes
 FREE_BYTES = 2 * 10**9  # left free on the cache's disk
 _RECENT_S = 3600
 

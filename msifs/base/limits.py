@@ -14,3 +14,4 @@ PHOTO_PIXELS = 2_000_000_000
 QUERY_NAME_LENGTH = 100
 
 LIKELY_PIXEL_UM = 0.01, 10_000  # beyond these, a pixel size gets a warning
+SMOOTHING, SNIP_WIDTH = 500, 10_000  # half-widths, in points

@@ -43,6 +43,12 @@ class Options:
     )
     align: bool = _option(False, bool, "Correct each spectrum's m/z drift against peaks that the spectra share.")
     lock_mass: Any = _option(None, "ions", "Correct m/z values against this known ion. May be repeated.", "MZ")
+    warp: bool = _option(False, bool, "Let --align or --lock-mass correct an error that changes along m/z.")
+    smooth: int | None = _option(None, int, "Smooth profiles over N points to either side (Savitzky-Golay).", "N")
+    baseline: str | None = _option(
+        None, ("auto", "snip"), "Subtract each profile's baseline: auto leaves true sums, and snip is MALDIquant's."
+    )
+    baseline_width: int | None = _option(None, int, "The half-width of snip, in points. Default: 100.", "N")
     normalize: str = _option(
         "none",
         ("none", "tic", "rms", "median", "stated-tic"),
@@ -118,6 +124,12 @@ class Options:
             raise OptionError(f"--bins {self.bins:,} is above the limit of {limits.BINS:,}")
         if self.normalize_to and self.normalize != "none":
             raise OptionError("--normalize and --normalize-to exclude each other: give one")
+        if self.baseline_width and self.baseline != "snip":
+            raise OptionError("--baseline-width has a meaning only with --baseline snip")
+        if self.smooth is not None and not 2 <= self.smooth <= limits.SMOOTHING:
+            raise OptionError(f"--smooth takes 2 to {limits.SMOOTHING:,} points, as it fits a cubic, not {self.smooth}")
+        if (self.baseline_width or 0) > limits.SNIP_WIDTH:
+            raise OptionError(f"--baseline-width {self.baseline_width:,} is above the limit of {limits.SNIP_WIDTH:,}")
         if self.min_frequency > 1:
             raise OptionError(f"--min-frequency is a share from 0 to 1, not {self.min_frequency:g}")
         if isinstance(self.peaks, int) and self.peaks > limits.CHANNELS:

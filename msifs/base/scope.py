@@ -12,6 +12,8 @@ from msifs.base.options import Options
 CHOICE_OF_IONS = "targets", "adduct", "snap", "ppm", "peaks", "snr", "min_frequency", "charge"
 SCALING = "normalize", "normalize_to", "reference", "dtype"
 BINS = "axis", "bin_width", "reference_mz", "bins", "method", "mz_range", "edges"
+RECALIBRATION = "align", "lock_mass", "warp"
+PROFILES = "smooth", "baseline", "baseline_width"
 _NO_VALUE = "memory", "index", "table", "pixel_size", "z_spacing"
 
 

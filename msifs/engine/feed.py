@@ -22,11 +22,11 @@ _NARROW_SHARE = 0.02  # of all events; so many may be gathered from the index
 
 
 class Feed:
-    """A block's `cleaned` has corrected m/z values. `served(block)` also has the threshold and the normalization."""
+    """A block's `cleaned` has the corrected points. `served(block)` also has the threshold and the normalization."""
 
     def __init__(self, source: Source, router: Router, corrections: Corrections, axis: Axis) -> None:
-        self._source, self._router, self._corrections = source, router, corrections
-        self._corrected = corrections.alignment.corrected
+        self._source, self._router = source, router
+        self._corrected, self.as_measured = corrections.steps.corrected, corrections.steps.as_measured
         self.served, self.divisors, self.visit = corrections.served, corrections.divisors, corrections.visit
         self.find, self.scope = router.find, corrections.scope.plus(edges=axis.edges)
         self.blocks, self.sample_rows = source.blocks, source.sample_rows
@@ -83,7 +83,7 @@ class Feed:
         if not self._router.is_indexed or self._source.share_of(span) > _NARROW_SHARE:
             return None
         found: dict[int, Events] = {}
-        span = self._corrections.alignment.as_measured(span)
+        span = self.as_measured(span)
 
         def use(block: Block) -> None:
             found[cast(slice, block.rows).start] = cast(EventBlock, block.within(span)).events

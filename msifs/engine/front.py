@@ -1,13 +1,16 @@
 """The engine's front. Values come by row, such as `[channel, row]`; `Pixels.image` puts them on the grid."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import psutil
 
 from msifs.base.budget import Budget, once
-from msifs.base.options import Options
+from msifs.base.options import Options, as_flags
+from msifs.base.text import printable
+from msifs.base.version import __version__
 from msifs.base.windows import Range, Window
 from msifs.engine.binned import Bins
 from msifs.engine.feed import Feed
@@ -15,6 +18,7 @@ from msifs.engine.mobility import Mobility
 from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
+from msifs.engine.reading.survey import RowCollector
 from msifs.engine.settings import Settings
 from msifs.engine.sums import WindowSums, window_bounds
 from msifs.engine.transitions import Transitions
@@ -22,7 +26,7 @@ from msifs.peaks.shape import PeakShape
 from msifs.peaks.spectrum_type import Kind
 from msifs.readers.detect import DatasetPath
 from msifs.readers.protocol import as_stated
-from msifs.spectra.clean import Totals
+from msifs.spectra.clean import Totals, clean
 
 _PASS_S_PER_POINT = 2e-8
 
@@ -41,13 +45,13 @@ class Engine:
         self.selection, self.notes = source.selection, source.notes
         self.description, self.pixels = source.description, source.pixels
         self.points, self.is_small = source.points, source.is_small
-        self.measured, self.alignment = settings.measured, settings.alignment
+        self.measured, self.alignment, self.profiles = settings.measured, settings.alignment, settings.profiles
         self.choice, self.axis, self.span = settings.choice, settings.choice.binning.axis, settings.span
         self._noted = -1
         # Values.
         self.feed = Feed(source, router, self._corrections, self.axis)
         self.transitions = Transitions(source, self._stated.of_spectra)
-        self.sums = WindowSums(source, self.feed, self.alignment, self.transitions)
+        self.sums = WindowSums(source, self.feed, self.transitions)
         self.bins = Bins(source, router, self.feed, self.choice.binning)
         self.mobility = Mobility(source, router, self.feed, self.axis)
         # The source as it is stored. Use `reader` only within `reading`.
@@ -60,15 +64,33 @@ class Engine:
 
     @once
     def peak_shape(self) -> PeakShape:
-        return self.measured.shape(None if self.alignment.shifts is None else self.alignment.corrected)
+        """A baseline does not change it."""
+        is_changed = self.alignment.shifts is not None or self.options.smooth
+        return self.measured.shape(self._corrections.steps.corrected if is_changed else None)
 
     @property
     def state(self) -> str:
         """Equal for two engines only if they give the same values."""
         return self.feed.scope.key
 
+    def provenance(self) -> dict[str, str]:
+        """How its values are made, for a file's metadata."""
+        options = {
+            name: value for name, value in self.options.given().items() if name not in ("memory", "index", "table")
+        }
+        made = {"version": __version__, "source": self.description.path.name, "options": as_flags(options)}
+        return {name: printable(text) for name, text in made.items()}
+
     def totals(self) -> Totals:
         return self._router.find(self._router.totals).of(slice(None))
+
+    def corrected_totals(self) -> Totals:
+        """After smoothing and the baseline."""
+        if not self.profiles.steps:
+            return self.totals()
+        size = len(self.pixels), len(Totals._fields)
+        collector = partial(RowCollector, size, lambda block: np.column_stack(clean(block.cleaned.batch).totals))
+        return Totals(*self.feed.find(self.feed.finding(self.feed.scope, "corrected-totals", collector)).T)
 
     def tic(self) -> np.ndarray:
         return self.totals().sum.astype(self.dtype)
@@ -132,7 +154,7 @@ class Engine:
 
     def slices_well(self) -> bool:
         """Whether the spectra are on one axis, and stay quick to take slices of."""
-        if (source := self._source).shared_axis is None:
+        if (source := self._source).shared_axis is None or self.profiles.steps:
             return False
         # The first pass leaves it in the system's cache, if it fits. A share may not keep it there.
         stays = source.size < psutil.virtual_memory().available / 2 and source.speed().seconds_per_read < 1e-3

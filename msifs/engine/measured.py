@@ -8,7 +8,7 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.budget import once
-from msifs.base.scope import BINS, CHOICE_OF_IONS, SCALING
+from msifs.base.scope import BINS, CHOICE_OF_IONS, PROFILES, RECALIBRATION, SCALING
 from msifs.engine.reading.blocks import Block
 from msifs.engine.reading.source import Source
 from msifs.peaks import shape as shapes
@@ -61,14 +61,18 @@ class Measured:
         return mz[(mz > 0) & (mz >= low) & (mz <= high)] if shared is not None else mz[mz > 0]
 
     def shape(self, corrected: Callable[[Block], Block] | None = None) -> PeakShape:
-        """As measured, or after the alignment."""
-        source = self._source
+        """As measured, or after the corrections."""
+        if corrected is None:
+            return self._as_measured
+        scope = self._source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS)
+        return PeakShape.from_arrays(
+            scope.arrays("corrected-shape", lambda: self._shape(corrected(self._source.sample())).arrays())
+        )
 
-        def build() -> cache.Arrays:
-            return self._shape(corrected(source.sample()) if corrected else source.sample()).arrays()
-
-        scope = source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS)
-        return PeakShape.from_arrays(scope.arrays("aligned-shape" if corrected else "shape", build))
+    @once
+    def _as_measured(self) -> PeakShape:
+        scope = self._source.scope.without(*CHOICE_OF_IONS, *SCALING, *BINS, *RECALIBRATION, *PROFILES)
+        return PeakShape.from_arrays(scope.arrays("shape", lambda: self._shape(self._source.sample()).arrays()))
 
     def add_notes(self) -> None:
         (seen, evidence), label, notes = self._seen, self._description.profile, self._source.notes

@@ -7,6 +7,7 @@ from msifs.base.ragged import MOST_ROWS, partition
 from msifs.base.windows import Range
 from msifs.engine.corrections.chain import Corrections
 from msifs.engine.corrections.drift import Alignment
+from msifs.engine.corrections.profiles import Profiles
 from msifs.engine.measured import Measured
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
@@ -28,8 +29,9 @@ class Settings:
         description, options = source.description, source.options
         self.stated = StatedTotals(source, router)
         self.measured = measured = Measured(source)
+        self.profiles = Profiles(source, measured)
         self.alignment = Alignment(source, router, measured)
-        self.corrections = Corrections(source, router, self.alignment, self.stated)
+        self.corrections = Corrections(source, router, self.alignment, self.profiles, self.stated)
         shared = description.shared_mz if self.alignment.shifts is None else None
         spectra = Spectra(measured.kind is Kind.PROFILE, measured.kind is Kind.UNIT_MASS, shared)
         self.choice = choose(description, options, spectra, lambda: measured.sampling, self._settled_span)
@@ -55,7 +57,7 @@ class Settings:
             notes.assume("spectra are summed over ion mobility (--mobility keeps a range)")
 
     def _settled_span(self) -> Range:
-        self.span = self.span or self.alignment.as_corrected(self._data_range())
+        self.span = self.span or self.alignment.as_corrected(self.profiles.grown(self._data_range()))
         return self.span
 
     def _data_range(self) -> Range:

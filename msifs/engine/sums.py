@@ -8,7 +8,6 @@ import numpy as np
 
 from msifs.base.ragged import offsets_of, ranges
 from msifs.base.windows import Range, Window
-from msifs.engine.corrections.drift import Alignment
 from msifs.engine.feed import Feed
 from msifs.engine.reading.blocks import Block, Rows
 from msifs.engine.reading.source import BLOCK_POINTS, Source
@@ -52,8 +51,8 @@ class _Points(NamedTuple):
 
 
 class WindowSums:
-    def __init__(self, source: Source, feed: Feed, alignment: Alignment, transitions: Transitions) -> None:
-        self._alignment, self._transitions = alignment, transitions
+    def __init__(self, source: Source, feed: Feed, transitions: Transitions) -> None:
+        self._transitions = transitions
         self._source, self._feed, self._dtype = source, feed, np.dtype(source.options.dtype)
 
     def images(self, windows: Sequence[Window], out: Any = None) -> np.ndarray:
@@ -144,7 +143,7 @@ class WindowSums:
         if gated := not np.isnan(bounds[:, 2]).all():
             require_mobility(self._source.description)
         spans = [(low, high) for low, high in bounds[:, :2].tolist()]
-        low, high = np.array([self._alignment.as_measured(span) for span in spans]).reshape(-1, 2).clip(0).T
+        low, high = np.array([self._feed.as_measured(span) for span in spans]).reshape(-1, 2).clip(0).T
 
         def use(block: Block) -> None:
             see(np.flatnonzero((low >= block.span[0]) & (high <= block.span[1])), block)

@@ -124,14 +124,15 @@ class Picking:
 
         def add(block: Block) -> None:
             batch = crop(block.cleaned.batch, *self.read_span)
-            prepared = pool.prepare(adjust(batch, self._engine.options.threshold, None))
+            prepared = pool.prepare(adjust(batch, self._engine.options.threshold, None), block.rows)
             with lock:
                 pool.add(prepared)
 
         def peaks() -> Peaks:
             found = pool.finish()
             # Rounded, so that the order of adding leaves no trace.
-            found |= {"table": found["table"].astype(np.float32), "profile": found["profile"].astype("f4").astype("f8")}
+            found |= {name: found[name].astype("f4").astype("f8") for name in ("profile", "contrast")}
+            found["table"] = found["table"].astype(np.float32)
             return self._picked(Evidence(**found))
 
         return Gathering(add, peaks)
@@ -160,7 +161,7 @@ class Picking:
         pool = EvidencePool(engine.peak_shape, self._grid, shared)
 
         def visit(block: Block) -> Any:  # not normalized, which would blow up the noise of empty pixels
-            return pool.prepare(adjust(block.cleaned.batch, engine.options.threshold, None))
+            return pool.prepare(adjust(block.cleaned.batch, engine.options.threshold, None), block.rows)
 
         return SimpleNamespace(visit=visit, collect=pool.add, finish=pool.finish)
 

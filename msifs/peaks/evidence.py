@@ -8,7 +8,7 @@ import numpy as np
 from msifs.base.budget import once
 from msifs.base.kernel import kernel
 from msifs.peaks.shape import PeakShape
-from msifs.readers.protocol import Batch
+from msifs.readers.protocol import Batch, Matrix
 from msifs.spectra.axis import Axis
 from msifs.spectra.binning import Binned, Binning
 
@@ -65,6 +65,7 @@ class Evidence:
     cells: np.ndarray  # those that have a centroid, or an apex of a profile: a strong one, unless they are sparse
     table: np.ndarray  # [such a cell, column]
     profile: np.ndarray  # the sum of all profiles, in every cell; empty for centroids
+    contrast: np.ndarray  # the even rows' profiles less the odd ones': the noise of that sum, without its peaks
     spectra: np.ndarray  # their number
 
     def column(self, column: int, grid: Grid) -> np.ndarray:
@@ -83,38 +84,43 @@ class EvidencePool:
         self._shape, self._grid, self._spectra = shape, grid, 0
         self._table = np.zeros((len(grid), 4), dtype)
         self._shared = shared_mz if shape.step else None
-        self._profile = np.zeros(0 if not shape.step else len(grid) if shared_mz is None else len(shared_mz))
+        self._halves = np.zeros((2, 0 if not shape.step else len(grid) if shared_mz is None else len(shared_mz)))
         self._strong = shape.strong(grid.knots) * (_STRONGER_APEX if shape.step else 1)
 
-    def prepare(self, batch: Batch) -> tuple[Any, ...]:
+    def prepare(self, batch: Batch, rows: slice | np.ndarray) -> tuple[Any, ...]:
+        is_odd = np.r_[rows] % 2 == 1
         centroids = self._shape.centroids(batch, only_strong=not self._shape.is_sparse)
         places, strong = np.empty(len(centroids.mz)), np.empty(len(centroids.mz), bool)
         grid = self._grid.knots, self._grid.places, self._strong
         _locate(centroids.mz, centroids.intensity, *grid, *self._lookup, places, strong)
-        profile: Binned | np.ndarray | None = None
-        if self._shared is not None and len(batch.intensity) == len(batch) * len(self._shared):
-            profile = batch.intensity.reshape(len(batch), -1).sum(axis=0)
-        elif self._shared is not None:  # odd points were dropped
-            profile = np.bincount(np.searchsorted(self._shared, batch.mz), batch.intensity, len(self._shared))
-        elif self._shape.step:
-            profile = self._binning(batch)
-        return centroids.offsets, places, centroids.intensity, strong, profile
+        halves = [self._summed(batch.spectra(np.flatnonzero(each))) for each in (~is_odd, is_odd) if self._shape.step]
+        return centroids.offsets, places, centroids.intensity, strong, halves
 
     def add(self, prepared: tuple[Any, ...]) -> None:
-        offsets, *centroids, profile = prepared
+        offsets, *centroids, halves = prepared
         _add(offsets, *centroids, self._table)
         self._spectra += len(offsets) - 1
-        if isinstance(profile, Binned):
-            profile.add_to(self._profile)
-        elif profile is not None:
-            self._profile += profile
+        for half, total in zip(halves, self._halves, strict=False):
+            if isinstance(half, Binned):
+                half.add_to(total)
+            else:
+                total += half
 
     def finish(self) -> dict[str, np.ndarray]:
-        profile, cells = self._profile, np.flatnonzero(self._table[:, COUNT]).astype(np.int32)
+        halves, cells = self._halves, np.flatnonzero(self._table[:, COUNT]).astype(np.int32)
         if self._shared is not None:
-            profile = np.zeros(len(self._grid))
-            self._binning(Batch.of([len(self._shared)], self._shared, self._profile)).add_to(profile)
-        return {"cells": cells, "table": self._table[cells], "profile": profile, "spectra": np.array(self._spectra)}
+            halves = np.zeros((2, len(self._grid)))
+            self._binning.fill(Matrix(self._shared, self._halves), halves)
+        sums = {"profile": halves[0] + halves[1], "contrast": halves[0] - halves[1]}
+        return {"cells": cells, "table": self._table[cells], **sums, "spectra": np.array(self._spectra)}
+
+    def _summed(self, profiles: Batch) -> Binned | np.ndarray:
+        if self._shared is None:
+            return self._binning(profiles)
+        if len(profiles.intensity) == len(profiles) * len(self._shared):
+            return profiles.intensity.reshape(len(profiles), len(self._shared)).sum(axis=0)
+        # Odd points were dropped.
+        return np.bincount(np.searchsorted(self._shared, profiles.mz), profiles.intensity, len(self._shared))
 
     @once
     def _lookup(self) -> tuple[np.ndarray, np.ndarray, float]:

@@ -74,11 +74,7 @@ class LockMasses:
 
     def locked(self, points: np.ndarray, drift: Drift) -> Locked:
         """From the `points` of all spectra."""
-        around = [
-            _Surroundings(self._shape, mass, points[points[:, 0] == number, 1:], drift, self._search, self._radius)
-            for number, mass in enumerate(self.masses.tolist())
-        ]
-        alone = {each: ion for each in around if (ion := each.likeliest(self._usual)) is not None}
+        around, alone = self._each_alone(points, drift)
         chosen = _agreeing(around, alone)
         found = Locked(np.full(len(drift.shift), np.nan), [], [])
         sums, weights = np.zeros((2, len(drift.shift)))
@@ -89,6 +85,18 @@ class LockMasses:
         np.divide(sums, weights, found.shifts, where=weights > 0)
         self._explain(around, alone | chosen, chosen, found)
         return found
+
+    def one_by_one(self, points: np.ndarray, drift: Drift) -> dict[float, np.ndarray]:
+        """Each spectrum's error at each mass that was found, or NaN, for errors that need not agree."""
+        found = {each.mass: each.shifts(ion) for each, ion in self._each_alone(points, drift)[1].items()}
+        return {mass: errors for mass, errors in found.items() if np.isfinite(errors).any()}
+
+    def _each_alone(self, points: np.ndarray, drift: Drift) -> tuple[list["_Surroundings"], "_Choice"]:
+        around = [
+            _Surroundings(self._shape, mass, points[points[:, 0] == number, 1:], drift, self._search, self._radius)
+            for number, mass in enumerate(self.masses.tolist())
+        ]
+        return around, {each: ion for each in around if (ion := each.likeliest(self._usual)) is not None}
 
     def _explain(self, around: list["_Surroundings"], seen: "_Choice", chosen: "_Choice", found: Locked) -> None:
         for each in around:
@@ -110,7 +118,8 @@ class LockMasses:
             used = " and ".join(f"{each.mass:.10g}" for each in chosen)
             found.warnings.append(
                 f"the lock masses disagree ({errors}), so the error changes along m/z, or one is another ion; "
-                f"each spectrum is moved as a whole, by {'the mean of ' * (len(chosen) > 1)}{used}"
+                f"each spectrum is moved as a whole, by {'the mean of ' * (len(chosen) > 1)}{used} "
+                "(--warp follows them)"
             )
 
 

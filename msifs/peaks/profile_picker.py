@@ -14,6 +14,7 @@ _CELLS = PROFILE_CELLS_PER_SIGMA
 _WIDENINGS = 1, 2, 4  # proteins' peaks differ that much within one spectrum
 _HAT_SIGMAS = 1.15
 _AROUND = np.arange(-16 * _CELLS, 16 * _CELLS + 1)
+_ABOVE_VALLEYS = 7.5  # deviations; noise has valleys as deep as its tops are high
 _NOISE_SIGMAS = 128  # the stretch whose noise is taken as even
 
 
@@ -45,6 +46,9 @@ def in_profiles(evidence: Evidence, grid: Grid, shape: PeakShape) -> Peaks:
     found = _in_sum(curve, 1)
     for widening in _WIDENINGS[1:]:
         found = _with_wider(found, _in_sum(curve, widening))
+    if spectra >= FEW_SPECTRA and not shape.is_sparse:
+        crowded = _in_a_crowd(curve, evidence.contrast)
+        found = found.joined(crowded.only(found.distances(crowded.centre) > 2 * _CELLS))
     if spectra >= 3 * FEW_SPECTRA:  # a spike in one spectrum does not recur
         near = (found.centre.astype(int)[:, None] + np.arange(-2 * _CELLS, 2 * _CELLS + 1)).clip(0, len(grid) - 1)
         found = found.only((counts[near].sum(axis=1) != 1) | (sums[near].sum(axis=1) < 0.7 * found.area))
@@ -96,6 +100,32 @@ def _in_sum(curve: np.ndarray, widening: int) -> _Found:
     gain = weights @ unit_peak / unit_peak.sum()
     widenings = np.full(len(tops), widening)
     return _Found(centres, widenings, heights / noise, top / gain, level, noise / np.linalg.norm(weights)).only(found)
+
+
+def _in_a_crowd(curve: np.ndarray, contrast: np.ndarray) -> _Found:
+    """The maxima that stand above their valleys, or that are sharp. Between them, only the contrast shows the noise."""
+    weights, sharp, block = curves.bell(_CELLS / 2), curves.hat(0.75 * _CELLS), _CELLS * _NOISE_SIGMAS
+    smooth, ripple = curves.filtered(curve, weights), curves.filtered(contrast, weights)
+    ripple -= curves.filtered(ripple, curves.bell(4 * _CELLS))
+    tops = curves.maxima(smooth - smooth.min(initial=0))
+    tops = tops[(tops >= _CELLS) & (tops < len(curve) - _CELLS)]
+
+    def usual(values: np.ndarray) -> np.ndarray:
+        return curves.from_blocks(np.quantile(curves.by_blocks(values, block), 0.3, axis=1), block, tops)
+
+    def noise_of(values: np.ndarray) -> np.ndarray:
+        """Counted ions are the noisier the more they are, and rounding leaves ripples where there is no noise."""
+        more = np.sqrt(np.clip(smooth[tops] / np.where(level > 0, level, np.inf), 1, None))
+        least = 1e-3 * np.abs(smooth[tops]) + 1e-9 * np.abs(curve).max(initial=1e-290)
+        return np.maximum(usual(np.abs(values)) / 0.385 * more, least)
+
+    level, heights = usual(smooth), smooth[tops] - curves.saddles(smooth, tops, SADDLE_REACH * _CELLS)
+    snr = heights / (noise := noise_of(ripple))
+    # On the flank of a strong peak the valley is shallow.
+    is_sharp = curves.filtered(curve, sharp)[tops] > _ABOVE_VALLEYS * noise_of(curves.filtered(contrast, sharp))
+    area = heights * _CELLS * np.sqrt(2 * np.pi)
+    found = _Found(tops + 0.5, np.ones(len(tops), int), snr, area, level, noise / np.linalg.norm(weights))
+    return found.only((snr > _ABOVE_VALLEYS) | (is_sharp & (snr > 1)))
 
 
 def _with_wider(found: _Found, wider: _Found) -> _Found:

@@ -93,11 +93,11 @@ class EventTable:
         return self._reader.digitizer.steps_between(*self._alignment.as_measured(self._ranges["mz"]))
 
     @once
-    def _factors(self) -> np.ndarray:
-        """Of each spectrum. Those of another MS level are not corrected."""
-        pixels, factors = self._engine.pixels, np.ones(len(self._engine.description.x))
-        factors[pixels.spectra] = np.repeat(self._alignment.factors, np.diff(pixels.starts))
-        return factors
+    def _rows(self) -> np.ndarray:
+        """Of each spectrum; -1 for those of another MS level, which are not corrected."""
+        pixels, rows = self._engine.pixels, np.full(len(self._engine.description.x), -1)
+        rows[pixels.spectra] = np.repeat(np.arange(len(pixels)), np.diff(pixels.starts))
+        return rows
 
     def _table(self, spectra: np.ndarray, events: Events) -> Table:
         for name, (low, high) in self._ranges.items():
@@ -111,7 +111,9 @@ class EventTable:
         if name in EVENT_COLUMNS:
             values = self._reader.column(name, spectra, events, self._isolation, out)
             if name == "mz" and self._alignment.shifts is not None:
-                values *= np.repeat(self._factors[spectra], np.diff(events.offsets))
+                rows = self._rows[spectra]
+                corrected = self._alignment.corrected(values, events.offsets, rows)
+                np.copyto(values, corrected, where=np.repeat(rows >= 0, np.diff(events.offsets)))
             return values
         places = getattr(self._engine.description, name)[spectra] - self._engine.pixels.origin["xy".index(name)]
         return np.take(places, np.repeat(np.arange(len(spectra)), np.diff(events.offsets)), out=out, mode="clip")

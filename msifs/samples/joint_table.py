@@ -37,7 +37,7 @@ class JointTable:
         table = self._table(self._described(sections.each(lambda name: self._statistics(name, values[rows[name]]))))
         if len(sections) < len(rows):
             values = np.concatenate([values[rows[name]] for name in sections])
-        return peak_table.annotated(values, table.obs, table.var(), table.centres)
+        return peak_table.annotated(values, table.obs, table.var(), table.centres, table.engines)
 
     def streamed(self) -> peak_table.PeakTable:
         if not self._columns:
@@ -72,7 +72,9 @@ class JointTable:
                 own, windows = self._own(name)
                 layout.engine.sums.table(windows, partial(spread, own))
 
-        return peak_table.PeakTable(obs, spatial, labels, lambda: var.set_axis(labels), stream, sections.options)
+        return peak_table.PeakTable(
+            obs, spatial, labels, lambda: var.set_axis(labels), stream, sections.options, sections.engines
+        )
 
     def _own(self, name: str) -> tuple[list[int], list[Window]]:
         """The columns that a dataset measured, and its windows for them."""

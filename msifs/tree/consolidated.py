@@ -3,11 +3,13 @@
 import json
 import weakref
 from collections.abc import Callable, Iterator
+from functools import partial
 
-from msifs.tree.arrays import Array
 from msifs.tree.elements import PlainImage
-from msifs.tree.nodes import File, Folder, Group, LazyFolder, Node
+from msifs.tree.nodes import File, Folder, Group, Node
 from msifs.tree.query import Query
+
+_OPENED_BY_NAME = "query", "anndata"  # the first has no list, and the second's takes a pass
 
 
 class Consolidated:
@@ -22,9 +24,9 @@ class Consolidated:
         if node not in self._made:
             group = self._find(above)
             # Strict readers may refuse more than OME-Zarr's own keys.
-            if isinstance(group, Array | PlainImage) or not isinstance(group, Folder) or not _is_known(group):
+            if not isinstance(group, Folder) or _is_array(group) or isinstance(group, PlainImage | Query):
                 return node
-            self._made[node] = File.of(lambda: self._with_members(path, above))
+            self._made[node] = File.of(partial(self._with_members, path, above))
         return self._made[node]
 
     def _with_members(self, path: str, above: str) -> bytes:
@@ -37,20 +39,17 @@ class Consolidated:
 
 def _members(group: Folder, prefix: str) -> Iterator[tuple[str, bytes]]:
     for name in group.names():
-        node = group.child(name)
-        if isinstance(node, Array | Group) and isinstance(file := node.child("zarr.json"), File):
-            is_listed = isinstance(node, Group) and _is_known(node)
-            yield prefix + name, _closed(file.read(), b"") if is_listed else file.read()
-            if is_listed:
+        node = None if prefix + name in _OPENED_BY_NAME else group.child(name)
+        if isinstance(node, Folder) and isinstance(file := node.child("zarr.json"), File):
+            yield prefix + name, _closed(file.read(), b"") if isinstance(node, Group) else file.read()
+            if isinstance(node, Group):
                 yield from _members(node, f"{prefix}{name}/")
 
 
-def _is_known(group: Folder) -> bool:
-    """Queries have no list, and a sparse table's arrays take a pass. Clients ask for those by name."""
-    return not isinstance(group, Query) and not any(isinstance(group.child(each), LazyFolder) for each in group.names())
+def _is_array(folder: Folder) -> bool:
+    return folder.child("c") is not None
 
 
 def _closed(metadata: bytes, members: bytes) -> bytes:
-    return (
-        metadata[:-1] + b',"consolidated_metadata":{"kind":"inline","must_understand":false,"metadata":{%b}}}' % members
-    )
+    inline = b'{"kind":"inline","must_understand":false,"metadata":{%b}}' % members
+    return metadata[:-1] + b',"consolidated_metadata":' + inline + b"}"

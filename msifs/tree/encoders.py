@@ -40,6 +40,9 @@ def _ome_xml(engine: Engine, names: list[str]) -> bytes:
             settings |= {f"PhysicalSize{axis}": str(length), f"PhysicalSize{axis}Unit": "µm"}
     root = ElementTree.Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06", Creator="msifs")
     image = ElementTree.SubElement(root, "Image", ID="Image:0", Name=printable(engine.found.name))
+    ElementTree.SubElement(image, "Description").text = "msifs {version}: {source} {options}".format(
+        **engine.provenance()
+    )
     pixels = ElementTree.SubElement(image, "Pixels", settings)
     for number, name in enumerate(names):
         ElementTree.SubElement(pixels, "Channel", ID=f"Channel:0:{number}", Name=printable(name), SamplesPerPixel="1")

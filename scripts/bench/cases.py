@@ -93,6 +93,26 @@ def survey(rig):
     out.unlink()
 
 
+def baseline(rig):
+    """The index and next images with --baseline auto. Its values must equal those of the spectra."""
+    if not rig.has(READY):
+        first(rig)
+    rig.clear_cache()
+    warm(rig.home)
+    with rig.mounted("--baseline", "auto") as elapsed:
+        rig.peak_image()
+        rig.record(f"baseline: {FIRST}", elapsed())
+        rig.wait_for_index()
+        rig.record(f"baseline: {READY}", elapsed())
+        spectrum = rig.array("arrays/spectra")[3, 5]
+
+        def check(channel, image):
+            assert image[3, 5] == spectrum[channel], channel
+
+        rig.series("baseline: next image", rig.oracle().channels(READS), rig.array("images/ions/s0").__getitem__, check)
+    rig.clear_cache()
+
+
 def browse(rig):
     """A second mount: next images, gated images and spectra."""
     rig.prime()

@@ -31,6 +31,10 @@ def picker(settings):
             report.share(variant, "peaks that are false", score["false"], MOST, 0.01)
             report.share(variant, "sums within 2% of the truth", score["within"], LEAST, 1)
             report.share(variant, "the same, allowing an ideal window's noise", score["within_noise"], LEAST, 1)
+            if variant == "profile":
+                with msifs.open(source, baseline="auto") as dataset:
+                    within = tissues.score(dataset, truth)["within"]
+                report.share(variant, "sums within 2%, with --baseline auto", within, LEAST, 0.95)
         for name, agreement in (("timstof/imzy_tsf.d", against_lines), ("flex/flex_wm", against_peak_lists)):
             if not (source := workloads.REAL_DATA / name).exists():
                 say(f"{source.name} is skipped: {source} is missing; set MSIFS_REAL_DATA")

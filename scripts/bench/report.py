@@ -62,6 +62,9 @@ def _against_floors():
     yield "materialize over zstd alone", "E", get("materialize (s)", "E") / zstd, MOST, 30
     for measure, target in (("mean_spectrum after open", 8), ("to_anndata after open", 25)):
         yield f"{measure} over NumPy's sum", "C", get(f"{measure} (s)", "C") / get("NumPy's sum (s)", "C"), MOST, target
+    for measure, target in ((READY, 2), (NEXT, 1.2)):
+        ratio = get(f"baseline: {measure}", "C") / get(measure, "C")
+        yield f"{measure} with --baseline auto, over without", "C", ratio, MOST, target
     mean = get("mean_spectrum after open (s)", "P")
     yield "mean_spectrum after open over the first image", "P", mean / get(FIRST, "P"), MOST, 1
     at_once = get("next image, at once, median (ms)", "C")

@@ -138,3 +138,20 @@ def test_a_study_has_one_colour_scale(viewer, mount, source):
     browser.regions.layer.add_rectangles([layer.extent.world + [[-5], [5]] for layer in (first, second)])
     idle(browser)
     np.testing.assert_allclose(browser.regions.table.columns["log2 A/B"], -np.log2(3))
+
+
+def test_the_baseline_can_be_switched_on(viewer, tmp_path):
+    from tests.engine import test_profiles
+
+    path = test_profiles.write(tmp_path / "data/a.imzML", test_profiles.tissue()[0])
+    browser = browse(viewer, path, normalize="tic")
+    enter(browser, "547.1")
+    for place, method in (1, "auto"), (0, None):
+        browser.controls.baseline.setCurrentIndex(place)
+        browser.controls.baseline.activated.emit(place)
+        idle(browser)
+        ion = browser.subject.ion.window
+        dataset = msifs.open(path, baseline=method, normalize="tic")
+        expected = dataset.ion_image((ion.low + ion.high) / 2, da=(ion.high - ion.low) / 2)
+        np.testing.assert_allclose(shown(viewer), expected, 1e-5)
+        assert ("--baseline" in browser.controls.warnings.text()) == (method is None)

@@ -16,6 +16,7 @@ CHOICES = {
     "threshold": [20, 2500],
     "dtype": ["float64"],
     "align": [True],
+    "warp": [True],
     "lock_mass": [MASSES[0]],
     "treat_as": ["profile"],
     "mobility": [(0.7, 1.1)],

@@ -70,8 +70,11 @@ def test_zarr_xarray_and_anndata(url, client):
         assert_array_equal(root[path][:], CUBE)
     assert_array_equal(root["images/ions/s0"][:].sum(0), CUBE.sum(0))
     assert_array_equal(oracles.array(store, f"query/{ions.SPECIES[1]}.zarr/s0")[0], CUBE[1])
-    for name in "tables/spectra", "anndata":
-        assert_array_equal(oracles.dense(anndata.io.read_elem(root[name]).X).sum(axis=1), HEIGHTS.sum(axis=1))
+    groups = {"tables/spectra": root["tables/spectra"], "anndata": zarr.open_group(store, path="anndata", mode="r")}
+    for name in groups:
+        assert_array_equal(oracles.dense(anndata.io.read_elem(groups[name]).X).sum(axis=1), HEIGHTS.sum(axis=1))
+        if client == "fsspec":
+            assert_array_equal(oracles.dense(anndata.read_zarr(f"{url}/{name}").X).sum(axis=1), HEIGHTS.sum(axis=1))
     assert_array_equal(xarray.open_zarr(store, group="arrays")["spectra"].sum("mz"), CUBE.sum(0))
 
 

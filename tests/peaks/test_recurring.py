@@ -33,7 +33,7 @@ def picked(batch, shape, around=None):
         cells = np.arange(401.0)
         grid = Grid(grid.mz(cells + int(grid.place(around)) - 200), cells)
     pool = EvidencePool(shape, grid)
-    pool.add(pool.prepare(batch))
+    pool.add(pool.prepare(batch, slice(0, len(batch))))
     return (in_profiles if shape.step else in_centroids)(Evidence(**pool.finish()), grid, shape)
 
 

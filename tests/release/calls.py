@@ -7,6 +7,7 @@ on an automatic choice, on a logarithm or on another library's geometry is `Near
 import io
 import json
 import pickle
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -83,7 +84,8 @@ def read(path):
 
 
 def _csv(file):
-    return pd.read_csv(file, float_precision="round_trip")
+    with warnings.catch_warnings(action="ignore"):  # later versions of pandas always read exactly
+        return pd.read_csv(file, float_precision="round_trip")
 
 
 def _png(file):
@@ -106,8 +108,12 @@ def read_imzml(path):
         found = {"positions": parser.coordinates, "polarity": parser.polarity, "type": parser.spectrum_mode}
         found |= {name: value for name, value in parser.imzmldict.items() if "pixel" in name}
         found["continuous"] = "continuous" in parser.metadata.file_description
+        # An empty spectrum now has one point of intensity 0, as pyM2aia crashed on it. That point is left out.
+        empty = [at for at, each in enumerate(intensity) if each.tolist() == [0] and not found["continuous"]]
+        extra = [parser.mzOffsets[at] - 16 + byte for at in empty for byte in range(8 + intensity[at].itemsize)]
+    mz, intensity = ([each[:0] if at in empty else each for at, each in enumerate(own)] for own in (mz, intensity))
     found |= {"lengths": list(map(len, mz)), "mz": np.concatenate(mz), "intensity": np.concatenate(intensity)}
-    return found | {"ibd": public.binary_of(path)}
+    return found | {"ibd": np.delete(public.binary_of(path), np.array(extra, int))}
 
 
 def _mgf(path):

@@ -1,6 +1,7 @@
 """A cache folder that a release filled changes no value, whether it is used or made again."""
 
 import json
+import os
 import shutil
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from tests.release import old_cache, records
 
 CACHES = records.paths("cache.zip")
-pytestmark = pytest.mark.skipif(not old_cache.HERE.is_dir(), reason=f"there is no {old_cache.HERE}")
+pytestmark = pytest.mark.skipif(os.name == "nt" or not old_cache.HERE.is_dir(), reason=f"there is no {old_cache.HERE}")
 
 
 @pytest.mark.parametrize("release", CACHES)

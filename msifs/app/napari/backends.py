@@ -33,7 +33,7 @@ class Store(ABC):
             raise SourceError(f"{store}: was written by a later msifs, {report['msifs_version']}")
         self._metadata, self.options = report["metadata"], report["options"]
         self.name = name or Path(report["source"]).stem
-        self.is_profile = self._metadata["spectrum_type"] == "profile"
+        self.is_profile = self._metadata.get("treated_as", self._metadata["spectrum_type"]) == "profile"
         self.notes = {kind: report[kind] for kind in ("warnings", "assumptions")}
         self.in_micrometres = self._metadata["pixel_size_um"] is not None
         self.quantity = quantity_of(self.options)
@@ -132,7 +132,7 @@ class Live(Store):
         self.engine.sums.images(windows, out)
 
     def divisors(self, normalize: str) -> np.ndarray:
-        return self.engine.totals().divisors(normalize)
+        return self.engine.corrected_totals().divisors(normalize)
 
     def mean(self, chosen: np.ndarray | None = None, divisors: np.ndarray | None = None) -> np.ndarray:
         return self.engine.bins.mean_and_max(chosen, divisors).mean

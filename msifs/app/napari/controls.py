@@ -14,6 +14,7 @@ from msifs.base import activity
 from msifs.base.progress import describe
 
 _NORMALIZATIONS = {"none": "not normalized", "tic": "by total (TIC)", "rms": "by RMS"}
+_BASELINES = {None: "with baseline", "auto": "less baseline", "snip": "less SNIP"}
 _QUIET_S = 0.3
 
 
@@ -64,6 +65,9 @@ class Controls(QtWidgets.QWidget):
         )
         self.ppm.setToolTip("The window's half-width. At 0, it is that of the ion's own peak.")
         self.normalize = QtWidgets.QComboBox(toolTip="What each pixel is divided by")
+        self.baseline = QtWidgets.QComboBox(toolTip="Whether each spectrum's baseline is subtracted", visible=False)
+        for method, words in _BASELINES.items():
+            self.baseline.addItem(words, method)
         self.clip = QtWidgets.QDoubleSpinBox(
             prefix="clip at ", suffix=" %", decimals=1, minimum=50, maximum=100, value=99
         )
@@ -85,7 +89,7 @@ class Controls(QtWidgets.QWidget):
         column.setContentsMargins(0, 0, 0, 0)
         for widgets in (
             (QtWidgets.QLabel("m/z"), self.mz, self.ppm, self.add_to_list),
-            (self.normalize, self.clip, self.add_colour, self.no_colours),
+            (self.normalize, self.baseline, self.clip, self.add_colour, self.no_colours),
             (self.colour_bar,),
             (self.status,),
             (self.warnings,),
@@ -104,7 +108,9 @@ class Controls(QtWidgets.QWidget):
         self.warnings.setVisible(bool(warnings))
         self.status.setToolTip(_as_tip(session.stores[0].notes["assumptions"] if session else []))
         self.normalize.clear()
+        self.baseline.setVisible(bool(session and session.reopened))
         if session:
+            self.baseline.setCurrentIndex(list(_BASELINES).index(session.stores[0].options.get("baseline")))
             for name in ["none", *session.normalizations]:
                 self.normalize.addItem(_NORMALIZATIONS[name] if session.normalizations else "as it was opened", name)
             self.normalize.setCurrentIndex(self.normalize.findData(session.normalize))

@@ -28,7 +28,7 @@ def layers(session: Session, with_widget: bool) -> list[Layer]:
     for number, store in enumerate(session.stores):
         if len(numbers) == 1 or not with_widget:  # the sections of a study have axes of their own
             cube = image_settings(session, number, "cube", f"{store.name} bins", extra_axes=1)
-            found.append((Cube(store), cube | look | {"visible": not with_widget}, "image"))
+            found.append((Cube(session, number), cube | look | {"visible": not with_widget}, "image"))
     if with_widget and len(numbers) > 1:
         names = _settings(session, 0, "names", "sections", 2) | {"size": 0, "border_width": 0}
         text = {"string": [store.name for store in session.stores], "color": "white", "anchor": "center", "size": 11}
@@ -82,17 +82,17 @@ def _photos(session: Session, number: int, with_widget: bool) -> list[Layer]:
 class Cube:
     """The bins as an array for napari, whether or not the store has images/ions."""
 
-    def __init__(self, store: Store, dimensions: int = 0) -> None:
+    def __init__(self, session: Session, number: int, dimensions: int = 0) -> None:
         """With more `dimensions`, it has axes of one step after that of the bins."""
-        self._store = store
+        self._session, self._number, store = session, number, session.stores[number]
         self.shape = len(store.mz), *[1] * (dimensions - 1 - store.rows.ndim), *store.rows.shape
         self.dtype, self.ndim, self.size = np.dtype(np.float32), len(self.shape), len(store.mz) * store.rows.size
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        bins, *rest = key if isinstance(key, tuple) else (key,)
+        (bins, *rest), store = key if isinstance(key, tuple) else (key,), self._session.stores[self._number]
         chosen = np.arange(self.shape[0])[bins]
-        planes, values = np.zeros((chosen.size, self._store.rows.size), self.dtype), np.empty(len(self._store.cells))
+        planes, values = np.zeros((chosen.size, store.rows.size), self.dtype), np.empty(len(store.cells))
         for plane, number in zip(planes, np.ravel(chosen).tolist(), strict=True):
-            self._store.bin(number, values)
-            plane[self._store.cells] = values
+            store.bin(number, values)
+            plane[store.cells] = values
         return planes.reshape(chosen.shape + self.shape[1:])[(*[slice(None)] * chosen.ndim, *rest)]

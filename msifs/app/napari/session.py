@@ -46,6 +46,7 @@ class Session:
         """`ions(False)` lists the targets or the strongest peaks, and `ions(True)` all peaks."""
         self.name, self.stores, self.ions, self.has_more_peaks = name, stores, ions, False
         self.normalize = "none"
+        self.reopened: Callable[[str | None], Session] | None = None  # with another --baseline, where there can be one
         self.normalizations = [each for each in ("tic", "rms") if all(each in s.normalizations for s in stores)]
         self.warnings = [f"{s.name}: " * (len(stores) > 1) + text for s in stores for text in s.notes["warnings"]]
         starts = np.cumsum([0, *(len(store.cells) for store in stores)]).tolist()
@@ -56,6 +57,10 @@ class Session:
         self.sizes = np.array([(s.rows.shape * scale)[-2:] for s, scale in zip(stores, self.scales, strict=True)])
         places = np.divmod(np.arange(len(stores)), math.ceil(math.sqrt(len(stores))))
         self.corners = np.column_stack(places) * (self.sizes.max(axis=0) + _GAP * self.sizes.max())  # (y, x)
+
+    def take_over(self, other: "Session") -> None:
+        """The values of the same pixels, opened with other options. The layers stay as they are."""
+        self.stores, self.ions, self.warnings, self._kept = other.stores, other.ions, other.warnings, other._kept
 
     @property
     def engines(self) -> list[Engine]:

@@ -48,7 +48,7 @@ class Stage:
             if role_of(layer) == "cube" and layer.ndim <= max(others, default=0):
                 _, session, number = layer.metadata[KEY]
                 place = image_settings(session, number, "cube", "", extra_axes=2)
-                layer.data = Cube(session.stores[number], 4)
+                layer.data = Cube(session, number, 4)
                 layer.scale, layer.translate = place["scale"], place["translate"]
                 layer.units = place.get("units")
 

@@ -69,6 +69,7 @@ class Browser(QtWidgets.QWidget):
         controls.mz.returnPressed.connect(self._typed)
         controls.ppm.valueChanged.connect(self._ppm_changed)
         controls.normalize.activated.connect(self._renormalize)
+        controls.baseline.activated.connect(self._switch_baseline)
         controls.clip.valueChanged.connect(self._redraw)
         controls.add_to_list.clicked.connect(lambda *_: self.collected.add_current())
         controls.add_colour.clicked.connect(self._add_colour)
@@ -319,6 +320,16 @@ class Browser(QtWidgets.QWidget):
             self._redraw()
             for tab in self._tabs:
                 tab.renormalized()
+
+    def _switch_baseline(self, *_: object) -> None:
+        if (session := self.session) and (reopened := session.reopened):
+            method = self.controls.baseline.currentData()
+
+            def switch(other: Session) -> None:
+                session.take_over(other)
+                self._attach(session)
+
+            self._images.request("the baseline", lambda: reopened(method), switch)
 
     def _redraw(self, *_: object) -> None:
         if self._stage and any(layer.visible for layer in self._stage.layers("colour")):

@@ -1,4 +1,7 @@
-"""All that the options do to a spectrum on its way out: the alignment, the threshold and the normalization."""
+"""All that the options do to a spectrum on its way out: recalibrating, smoothing, baseline, threshold, normalizing.
+
+The second and third go by points, and so come out the same before the first, where one axis is still a matrix.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +12,8 @@ from msifs.base.budget import once
 from msifs.base.scope import BINS, CHOICE_OF_IONS
 from msifs.base.windows import Range, Window
 from msifs.engine.corrections.drift import Alignment
+from msifs.engine.corrections.profiles import Profiles
+from msifs.engine.corrections.steps import Steps
 from msifs.engine.reading.blocks import EVERYTHING, Block
 from msifs.engine.reading.router import Router
 from msifs.engine.reading.source import Source
@@ -16,7 +21,7 @@ from msifs.engine.reading.survey import Finding, RowCollector
 from msifs.engine.stated_totals import StatedTotals
 from msifs.readers.protocol import Batch
 from msifs.spectra.binning import window_sums
-from msifs.spectra.clean import adjust, crop, medians
+from msifs.spectra.clean import adjust, clean, crop, medians
 
 _UNUSABLE = {
     "tic": "a total that is not above 0, or is only noise around 0",
@@ -34,9 +39,14 @@ def note_undivided(source: Source, count: int, among: int, which: str = "pixels"
 
 
 class Corrections:
-    def __init__(self, source: Source, router: Router, alignment: Alignment, stated: StatedTotals) -> None:
+    def __init__(
+        self, source: Source, router: Router, alignment: Alignment, profiles: Profiles, stated: StatedTotals
+    ) -> None:
         self._source, self._router, self._options = source, router, source.options
-        self.alignment, self._stated = alignment, stated
+        self._profiles, self._stated = profiles, stated
+        self.steps = Steps([*profiles.steps, *([] if alignment.shifts is None else [alignment])])
+        for finding in profiles.needs:
+            router.survey.include(finding)
         self._given = stated.of_rows if self._options.normalize == "stated-tic" else None  # these take no pass
         self.find_reference: Callable[[], Window] | None = None  # for --normalize-to
         self.scope = source.scope.plus(reference=lambda: self.reference and (self.reference.low, self.reference.high))
@@ -44,7 +54,7 @@ class Corrections:
         self._divisors = Finding(
             self.scope.without(*CHOICE_OF_IONS, *BINS),
             "divisors",
-            lambda: RowCollector(len(source.pixels), lambda block: self._own_divisors(alignment.corrected(block))),
+            lambda: RowCollector(len(source.pixels), lambda block: self._own_divisors(self.steps.corrected(block))),
             lambda values: values,
             lambda: self._given is None and bool(self._options.normalize != "none" or self.find_reference),
         )
@@ -62,9 +72,10 @@ class Corrections:
         needs: Sequence[Finding[Any]] = (),
     ) -> None:
         """As the router's, with corrected blocks whose divisors can be had."""
-        measured = [self.alignment.as_measured(span) for span in spans]
+        measured = [self.steps.as_measured(span) for span in spans]
         needs = [*needs, self._divisors] if self._normalizes and self._given is None else needs
-        self._router.visit(measured, lambda block: use(self.alignment.corrected(block)), with_mobility, needs)
+        needs = [*needs, *self._profiles.needs]
+        self._router.visit(measured, lambda block: use(self.steps.corrected(block)), with_mobility, needs)
 
     def served(self, block: Block, span: Range = EVERYTHING) -> Batch:
         """A corrected block's clean points, at least those in the span, with the threshold and the normalization."""
@@ -85,8 +96,12 @@ class Corrections:
 
     def add_notes(self) -> None:
         """For a large source a sample speaks, until all spectra are known."""
+        self._profiles.add_notes()
         if self.reference:
             self._note_reference(self.reference)
+        elif self._normalizes and self._profiles.steps and self._given is None:
+            known, which = self._known_divisors()
+            note_undivided(self._source, int((known <= 0).sum()), len(known), which)
         elif self._options.normalize != "none" and not self._source.selection.kinds.transitions:  # they say it
             rows, totals, sampled = self._stated.seen()
             if self._given is not None:
@@ -97,10 +112,14 @@ class Corrections:
                 usable = totals.divisors(self._options.normalize) > 0
             note_undivided(self._source, int((~usable & (totals.squares > 0)).sum()), len(rows), f"{sampled}pixels")
 
-    def _note_reference(self, reference: Window) -> None:
+    def _known_divisors(self) -> tuple[np.ndarray, str]:
         known, which = self._router.find(self._divisors) if self._source.is_small else self._divisors.known, "pixels"
         if known is None:
-            known, which = self._own_divisors(self.alignment.corrected(self._source.sample())), "sampled pixels"
+            known, which = self._own_divisors(self.steps.corrected(self._source.sample())), "sampled pixels"
+        return known, which
+
+    def _note_reference(self, reference: Window) -> None:
+        known, which = self._known_divisors()
         if count := int((known <= 0).sum()):
             self._source.notes.warn(
                 f"{count:,} of {len(known):,} {which} have no signal at m/z {reference.mz:g} to normalize to, "
@@ -114,4 +133,4 @@ class Corrections:
             return window_sums(batch, np.array([reference.low]), np.array([reference.high]))[0]
         if self._options.normalize == "median":
             return medians(batch)
-        return totals.divisors(self._options.normalize)
+        return (clean(batch).totals if self._profiles.steps else totals).divisors(self._options.normalize)

@@ -28,8 +28,10 @@ class Collector(Protocol):
 class RowCollector:
     """A number, or several, for each row, as the array "values"."""
 
-    def __init__(self, shape: int | tuple[int, int], of_block: Callable[[Block], np.ndarray]) -> None:
-        self._values, self._of_block = np.empty(shape), of_block
+    def __init__(
+        self, shape: int | tuple[int, int], of_block: Callable[[Block], np.ndarray], dtype: Any = float
+    ) -> None:
+        self._values, self._of_block = np.empty(shape, dtype), of_block
 
     def visit(self, block: Block) -> None:
         self._values[block.rows] = self._of_block(block)

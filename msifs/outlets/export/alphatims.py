@@ -31,7 +31,7 @@ def write(ions: Catalogue, path: Path) -> None:
     engine, reader = ions.engine, ions.engine.reader
     if not isinstance(reader, TdfReader):
         raise OptionError(f"{engine.description.path}: is no timsTOF TDF run, which is all that AlphaTims reads")
-    note_unused(engine, ".hdf", "normalize", "normalize_to", "align", "lock_mass", "threshold", "mz_range")
+    note_unused(engine, ".hdf", "normalize", "normalize_to", "align", "lock_mass", "warp", "threshold", "mz_range")
     run, scans = reader.run, reader.stated_scans + 1
     wanted = engine.selection.of_any_kind if engine.options.ms_level else engine.selection.at_any_level
     quadrupole = _quadrupole(run, scans)

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from msifs.base.errors import OptionError
+from msifs.base.scope import PROFILES, RECALIBRATION
 from msifs.base.text import printable
 from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
@@ -12,7 +13,7 @@ from msifs.raw.fragments import Fragments, fragments
 
 
 def write(ions: Catalogue, path: Path) -> None:
-    note_unused(engine := ions.engine, ".mgf", "normalize", "normalize_to", "align", "lock_mass")
+    note_unused(engine := ions.engine, ".mgf", "normalize", "normalize_to", *RECALIBRATION, *PROFILES)
     with path.open("w", encoding="utf-8", newline="\n") as file:
         for number, each in enumerate(fragments(engine), 1):
             if len(each.mz):  # --mobility may leave a precursor nothing

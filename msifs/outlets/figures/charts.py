@@ -10,7 +10,7 @@ from msifs.ions.catalogue import Catalogue
 from msifs.outlets.figures.canvas import Canvas, literal, tidy
 from msifs.outlets.figures.subjects import quantity_of
 
-_INK, _FAINT = "#1f5fa8", "#b7c8dd"
+_INK, _FAINT, _MARKED = "#1f5fa8", "#b7c8dd", "#d97706"
 _MOST_DOTS, _MOST_STICKS, _LABELLED = 5000, 3000, 8
 
 
@@ -22,17 +22,51 @@ def mean_spectrum(ions: Catalogue) -> Canvas:
     figure = Canvas((9.5, 2.7), layout="constrained")
     axes = figure.subplots()
     axes.vlines(mz[tallest], 0, mean[tallest], color=_INK, linewidth=0.8)
-    labelled: list[float] = []
-    for at in tallest[np.argsort(-mean[tallest])][: np.sum(mean[tallest] > mean.max() / 50)]:
-        if len(labelled) < _LABELLED and all(abs(mz[at] - each) > np.ptp(mz) / 16 for each in labelled):
-            labelled.append(mz[at])
-            axes.annotate(f"{mz[at]:.3f}", (mz[at], mean[at]), (0, 2), textcoords="offset points", ha="center", size=7)
+    labelled, peaks = list[float](), ions.finder.picking.at_hand
+    for at in np.argsort(-peaks.strength)[: np.sum(peaks.strength > peaks.strength.max(initial=0) / 50)]:
+        own, is_apart = peaks.mz[at], all(abs(peaks.mz[at] - each) > np.ptp(mz) / 16 for each in labelled)
+        if len(labelled) < _LABELLED and is_apart and mz[0] <= own <= mz[-1]:
+            labelled.append(own)
+            first, stop = np.searchsorted(mz, [peaks.low[at], peaks.high[at]])
+            top = mean[max(first - 1, 0) : stop + 1].max()
+            axes.annotate(f"{own:.3f}", (own, top), (0, 2), textcoords="offset points", ha="center", size=7)
     tidy(
         axes,
         xlabel="m/z",
         ylabel=f"mean {quantity_of(engine.options.given())}",
         ylim=(min(0, mean.min()), 1.1 * mean.max() or 1),
     )
+    return figure
+
+
+def with_baseline(engine: Engine) -> Canvas | None:
+    if (example := engine.profiles.example()) is None:
+        return None
+    (mz, values, baseline), method = example, engine.options.baseline
+    figure = Canvas((9.5, 2.7), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(mz, values, color=_INK, linewidth=0.5, label="a pixel of median total")
+    label = f"subtracted by --baseline {method}" if method else "what --baseline auto would subtract"
+    axes.plot(mz, baseline, color=_MARKED, linewidth=1.2, label=label)
+    axes.legend(fontsize=8, frameon=False, loc="upper right")
+    # The tallest peaks are cut, or the baseline would be a flat line under them.
+    top = min(values.max(initial=0), max(3 * baseline.max(initial=0), 2 * np.quantile(np.r_[values, 0], 0.99)))
+    tidy(axes, xlabel="m/z", ylabel="intensity", ylim=(values.min(initial=0), 1.05 * top or 1))
+    return figure
+
+
+def mass_errors(engine: Engine) -> Canvas | None:
+    if not ((errors := engine.alignment.errors) and len(errors.mz)):
+        return None
+    figure = Canvas((9.5, 2.7), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, (low, median, high), title in zip(panels, errors[1:], ("as measured", "after --warp"), strict=True):
+        axes.axhline(0, color="0.6", linewidth=0.6)
+        axes.vlines(errors.mz, low, high, _FAINT, linewidth=3)
+        axes.plot(errors.mz, median, ".", color=_INK)
+        axes.set_title(title, size=9)
+        tidy(axes, xlabel="m/z")
+    panels[0].set_ylabel("error (ppm)")
     return figure
 
 

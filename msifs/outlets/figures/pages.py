@@ -71,6 +71,8 @@ def report(layouts: Sections) -> str:
         | {"name": name, "checks": _checks(layouts[name].ions, qualities[name], sum(name in ion.own for ion in ions))}
         | {
             "spectrum": charts.mean_spectrum(layouts[name].ions).as_uri(),
+            "baseline": (chart := charts.with_baseline(engine)) and chart.as_uri(),
+            "errors": (chart := charts.mass_errors(engine)) and chart.as_uri(),
             "run": charts.along_the_run(qualities[name]).as_uri(),
         }
         | {"median_tic": float(np.median(qualities[name].tic)), "settings": _flat(engine.description.metadata())}

@@ -87,7 +87,8 @@ class _MeasuredPoints(Spectra):
         description, options = engine.description, engine.options
         if self._counts_are_stated():
             self.counts = engine.pixels.points
-            single = description.single_precision and options.normalize == "none" and not options.normalize_to
+            is_changed = options.normalize != "none" or options.normalize_to or engine.profiles.steps
+            single = description.single_precision and not is_changed
         else:
             found = engine.feed.scope.arrays("counts", self._count)
             self.counts, single = found["counts"], bool(found["single"])
@@ -121,7 +122,12 @@ class _MeasuredPoints(Spectra):
         """Only a large source is taken at its word, and only if a sample bears it out."""
         engine, options = self._engine, self._engine.options
         changed = options.threshold is not None or options.mz_range or len(engine.pixels.spectra) > len(engine.pixels)
-        if changed or engine.description.has_mobility or engine.is_small:
+        if (
+            changed
+            or (engine.profiles.steps and engine.profiles.lacks_zeros)
+            or engine.description.has_mobility
+            or engine.is_small
+        ):
             return False
         sample = engine.feed.sample()
         return np.array_equal(np.diff(sample.cleaned.batch.offsets), engine.pixels.points[sample.rows])

@@ -5,7 +5,6 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from msifs.base.options import as_flags
 from msifs.base.text import printable
 from msifs.base.version import __version__
 from msifs.engine import Engine
@@ -137,8 +136,12 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
     ontologies = "".join(
         f'<cv id="{key}" fullName="{name}" URI="{uri}"/>\n' for key, (name, uri) in _ONTOLOGIES.items()
     )
-    options = {
-        name: value for name, value in engine.options.given().items() if name not in ("memory", "index", "table")
+    made, options = engine.provenance(), engine.options
+    done = {
+        ("MS:1001485", "m/z calibration"): engine.alignment.shifts is not None,
+        ("MS:1000592", "smoothing"): options.smooth,
+        ("MS:1000593", "baseline reduction"): options.baseline,
+        ("MS:1000530", "file format conversion"): True,
     }
     return f"""<?xml version="1.0" encoding="ISO-8859-1"?>
 <mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1">
@@ -153,8 +156,8 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
 <instrumentConfigurationList count="1">\n<instrumentConfiguration id="instrument">
 {_instrument(engine)}</instrumentConfiguration>\n</instrumentConfigurationList>
 <dataProcessingList count="1">\n<dataProcessing id="conversion">\n<processingMethod order="1" softwareRef="msifs">
-{_term("MS:1000530", "file format conversion")}<userParam name="source" value={_quoted(engine.description.path.name)}/>
-<userParam name="options" value={_quoted(as_flags(options))}/>
+{"".join(_term(*term) for term in done if done[term])}<userParam name="source" value={_quoted(made["source"])}/>
+<userParam name="options" value={_quoted(made["options"])}/>
 </processingMethod>\n</dataProcessing>\n</dataProcessingList>
 <run id="run" defaultInstrumentConfigurationRef="instrument">
 <spectrumList count="{len(engine.pixels)}" defaultDataProcessingRef="conversion">\n"""
