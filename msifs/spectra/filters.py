@@ -28,8 +28,8 @@ def with_zeros(batch: Batch, step_at: Callable[[np.ndarray], np.ndarray], most: 
     away = ranges(-before, sizes)
     forward = np.where(is_long, steps, gaps / np.where(is_long, 1, missing + 1))
     filled = np.repeat(mz, sizes) + away * np.where(away < 0, np.repeat(steps, sizes), np.repeat(forward, sizes))
-    values = np.zeros(len(filled))
-    values[away == 0] = batch.intensity
+    filled, values = filled.clip(*scanned), np.zeros(len(filled))
+    filled[away == 0], values[away == 0] = mz, batch.intensity
     return Batch(np.append(0, np.cumsum(sizes))[batch.offsets], filled, values)
 
 
