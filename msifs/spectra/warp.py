@@ -81,8 +81,15 @@ def through_known(mz: np.ndarray, errors: np.ndarray, tolerance: float) -> tuple
             away = basis[:, :count] @ np.linalg.lstsq(basis[chosen, :count], errors[chosen])[0] - errors
             if (score := np.maximum(1 - (away / tolerance) ** 2, 0).sum() - 0.05 * count) > best[0]:
                 best = score, basis[:, :count], np.abs(away) <= tolerance
-    _, basis, met = best
-    return np.pad(np.linalg.lstsq(basis[met], errors[met])[0], (0, TERMS - basis.shape[1])), met
+    least, met = best[1].shape[1], best[2]
+    if len(mz) == 3 and least == 2:  # any two lie on a line, so none can be told to be the wrong one
+        met = np.ones(3, bool)
+    # Wide peaks allow a wide tolerance for a wrong ion, but their centres are known far better than that.
+    for count in range(least, max(least, min(met.sum(), TERMS if met.sum() > TERMS else 2)) + 1):
+        terms = np.linalg.lstsq(basis[met, :count], errors[met])[0]
+        if np.abs(basis[met, :count] @ terms - errors[met]).max() <= max(2.0, tolerance / 30):
+            break
+    return np.pad(terms, (0, TERMS - len(terms))), met
 
 
 def _basis(mz: np.ndarray, ends: np.ndarray) -> np.ndarray:

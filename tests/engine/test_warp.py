@@ -80,3 +80,24 @@ def test_events_are_warped_as_their_sums_are(tmp_path):
     events = dataset.points(pixels=[(2, 6)])
     assert np.unique(events["mz"]).tolist() == dataset.spectrum(2, 6)[0].tolist()
     assert np.ptp(dataset.to_anndata().obs["mz_shift_ppm"]) == pytest.approx(40, abs=3)
+
+
+def test_of_three_lock_masses_off_a_line_none_is_blamed(tmp_path):
+    ppm = np.interp(ions.SPECIES, ions.SPECIES[[0, -1]], [-2, 18])
+    path = imzml.write(tmp_path / "a.imzML", ions.centroids(ions.SPECIES * (1 + 1e-6 * ppm), jitter=0.5))
+    dataset = msifs.open(path, lock_mass=ions.SPECIES[[0, 3, 7]] * [1, 1 + 12e-6, 1], warp=True)
+    assert_allclose(dataset.peaks()["mz"], ions.SPECIES, 6e-6)
+    assert "which a fourth would show" in dataset.metadata["warnings"][0]
+
+
+def test_wide_peaks_in_noise_are_met_as_closely_as_their_centres_are_known(tmp_path):
+    rng, axis, true = np.random.default_rng(0), np.linspace(1000, 1200, 4001), np.linspace(1020, 1180, 9) + 0.013
+    spectra = [
+        imzml.Spectrum(x + 1, y + 1, axis, 5 * ions.bells(axis, centres, 0.15) + rng.normal(0, 2, len(axis)))
+        for x, y in ions.PLACES[:33]
+        for centres in [true * (1 + 1e-6 * (4 * x + (true - 1020) / 5))]
+    ]
+    path = imzml.write(tmp_path / "a.imzML", spectra, shared=True, content=imzml.PROFILE)
+    dataset = msifs.open(path, lock_mass=true[[0, -1]], warp=True)
+    assert_allclose(dataset.peaks().nlargest(9, "mean")["mz"].sort_values(), true, 3e-6)
+    assert "9 anchors" in oracles.said(dataset)

@@ -6,13 +6,14 @@ import numpy as np
 
 from msifs.base import cache
 from msifs.base.notes import Notes
+from msifs.peaks.scatter import Clusters
 from msifs.peaks.shape import PeakShape
 from msifs.selection.pixels import Pixels
 from msifs.spectra import warp
 from msifs.spectra.warp import Warp
 
 _MOST_ANCHORS = 64
-_SEARCH_SIGMAS = 5
+_SEARCH_SIGMAS, _NOTICEABLE_PPM = 5, 2.0
 _QUANTILES = 0.16, 0.5, 0.84
 _SHAPES = "a shift of the whole spectrum", "a straight line along m/z", "a curve along m/z"
 
@@ -27,7 +28,10 @@ class Errors(NamedTuple):
 
 def shared_anchors(shape: PeakShape) -> tuple[np.ndarray, np.ndarray]:
     """Their m/z values, spread over the axis, and how far around each it is looked for."""
-    anchors = shape.clusters.anchors()
+    clusters = shape.clusters
+    # A profile's noise has apexes all along, and so seems to recur.
+    is_tall = clusters.total > 1.5 * clusters.points * shape.strong(clusters.mz)
+    anchors = (Clusters(*(each[is_tall] for each in clusters)) if shape.step and is_tall.any() else clusters).anchors()
     some = np.unique(np.linspace(0, len(anchors.seen) - 1, min(len(anchors.seen), _MOST_ANCHORS)).astype(int))
     sigma = np.maximum(anchors.sigma[some], np.median(anchors.sigma)) if len(some) else np.empty(0)
     return anchors.seen[some], _SEARCH_SIGMAS * np.maximum(sigma, 0.2)
@@ -56,6 +60,7 @@ def fitted(shape: PeakShape, seen: np.ndarray, locks: dict[float, np.ndarray] | 
         np.nanquantile(each[:, shown], _QUANTILES, axis=0).reshape(3, -1) for each in (before, before - found.at(mz))
     ]
     said = {"count": np.array(count), "masses": masses, "offsets": constants[is_lock], "met": met}
+    said["left"] = constants[is_lock] - found._replace(terms=np.zeros((1, warp.TERMS))).at(masses)[0]
     return found._asdict() | Errors(mz[shown], *errors)._asdict() | said
 
 
@@ -65,17 +70,25 @@ def add_notes(found: cache.Arrays, notes: Notes) -> None:
         return
     (low, high), anchors = found["ends"].tolist(), len(found["mz"])
     why = f", as {anchors} anchor{'s show' if anchors > 1 else ' shows'} no more than that" * (count < warp.TERMS)
-    notes.assume(
-        f"--warp corrects each spectrum by {_SHAPES[count - 1]}{why}; it is level below {low:.1f} and above {high:.1f}"
-    )
+    level = f"; it is level below {low:.1f} and above {high:.1f}" * (count > 1)
+    notes.assume(f"--warp corrects each spectrum against the others by {_SHAPES[count - 1]}{why}{level}")
     if len(masses):
         degree, errors = np.flatnonzero(np.r_[1, found["common"][1:]])[-1], found["offsets"][met]
+        read = " to ".join(dict.fromkeys(f"{each:+.1f}" for each in (errors.min(), errors.max())))
+        if (left := np.abs(found["left"][met]).max()) > _NOTICEABLE_PPM and met.sum() == 3:
+            notes.warn(
+                f"the three lock masses lie up to {left:.1f} ppm off the line that is used: one is another ion, or "
+                "the error bends, which a fourth would show"
+            )
         notes.assume(
-            f"the lock masses read {errors.min():+.1f} to {errors.max():+.1f} ppm, and are met by {_SHAPES[degree]}"
+            f"the lock masses read {read} ppm in all spectra alike, and are met by {_SHAPES[degree]}"
             + "; only a further one could show whether one of them is another ion" * bool(met.sum() == degree + 1 > 1)
         )
     for mass, error in zip(masses[~met].tolist(), found["offsets"][~met].tolist(), strict=True):
-        notes.warn(f"the lock mass {mass:.10g} reads {error:+.1f} ppm, unlike the others, and is not used")
+        notes.warn(
+            f"the lock mass {mass:.10g} reads {error:+.1f} ppm, unlike the others, and is not used"
+            + "; if it is right, the error bends, which a fourth would show" * (len(masses) == 3)
+        )
 
 
 def _ends(mz: np.ndarray) -> np.ndarray:
