@@ -10,14 +10,15 @@ if TYPE_CHECKING:
     from msifs.dataset import Dataset, open
     from msifs.ions.ion import Ion
     from msifs.ions.nearest_channel import nearest_channel
+    from msifs.registration import Registration
     from msifs.study import Study, open_study
 
-__all__ = ["Dataset", "Ion", "Study", "__version__", "nearest_channel", "open", "open_study"]
+__all__ = ["Dataset", "Ion", "Registration", "Study", "__version__", "nearest_channel", "open", "open_study"]
 __all__ += ["MountError", "MsifsError", "MsifsWarning", "OptionError", "OutputError", "SourceError"]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {"Dataset": "dataset", "open": "dataset", "Study": "study", "open_study": "study"}
-_HOMES |= {"Ion": "ions.ion", "nearest_channel": "ions.nearest_channel"}
+_HOMES |= {"Ion": "ions.ion", "nearest_channel": "ions.nearest_channel", "Registration": "registration"}
 
 
 def __getattr__(name: str) -> Any:

@@ -16,11 +16,14 @@ from msifs.dataset_or_study import Front, StrPath, answer
 from msifs.engine import Engine
 from msifs.ions.catalogue import NO_PEAKS, Catalogue
 from msifs.ions.ion import Ion, public
+from msifs.places.like_spectra import segments
+from msifs.places.on_tissue import tissue_rows
 from msifs.places.where import rows_of
 from msifs.raw.events import EventQuery, EventTable
 from msifs.readers.description import require_mobility
 from msifs.readers.detect import find_one
 from msifs.readers.protocol import CheckedReader
+from msifs.registration import Registration, as_text, register
 from msifs.samples.handle import Handle
 from msifs.samples.sections import Sections
 
@@ -36,7 +39,7 @@ What = float | str | Ion
 @progress.shown()
 def open(source: StrPath, **options: Any) -> "Dataset":
     """Open an imzML or Bruker dataset. The options are the command line's, as in `bin_width=0.01`."""
-    settings = Options.of(options)
+    settings = Options.of(as_text(options))
     Sections.of_dataset(handle := Handle.open(find_one(source), settings)).say_warnings(look=False)
     return Dataset(handle)
 
@@ -122,25 +125,32 @@ class Dataset(Front):
 
     @answer
     def mobilogram(
-        self, mz: What, ppm: float | None = None, da: float | None = None, where: Any = None
+        self,
+        mz: What,
+        ppm: float | None = None,
+        da: float | None = None,
+        where: Any = None,
+        *,
+        system: str | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Ascending 1/K0 values, and the ion's intensity at each, summed over all pixels or those in `where`."""
         require_mobility(self._engine.description)
-        rows = self._rows(where)
+        rows = self._rows(where, system)
         return self._engine.mobility.mobilogram(self._ions.window(mz, ppm, da), rows)
 
     @answer
-    def mean_spectrum(self, where: Any = None) -> np.ndarray:
+    def mean_spectrum(self, where: Any = None, *, system: str | None = None) -> np.ndarray:
         """The mean of the measured pixels, along `mz`.
 
-        `where` is a boolean mask of the image's shape, a shapely polygon in the system `global`, or a region's name.
+        `where` is a region's name, a mask, a polygon, a SpatialData element or a file, and `system` the coordinate
+        system that it is in. docs/places.md has the rules.
         """
-        return self._engine.bins.mean_and_max(self._rows(where)).mean.copy()
+        return self._engine.bins.mean_and_max(self._rows(where, system)).mean.copy()
 
     @answer
-    def max_spectrum(self, where: Any = None) -> np.ndarray:
+    def max_spectrum(self, where: Any = None, *, system: str | None = None) -> np.ndarray:
         """Each bin's highest value in any measured pixel, along `mz`. `where` is as for `mean_spectrum`."""
-        return self._engine.bins.mean_and_max(self._rows(where)).maximum.copy()
+        return self._engine.bins.mean_and_max(self._rows(where, system)).maximum.copy()
 
     @answer
     def peaks(self) -> "pandas.DataFrame":
@@ -157,15 +167,34 @@ class Dataset(Front):
         return peak_table.pixels_by_peaks(self._engine, self._peak_windows())
 
     @answer
-    def aggregate(self, by: Any) -> "anndata.AnnData":
+    def aggregate(self, by: Any, *, system: str | None = None) -> "anndata.AnnData":
         """Shapes by `peaks()`: each one's mean over the measured pixels, weighted by the area that they share.
 
-        `by` is a label image, or a GeoDataFrame in the system `global`, in which points with a `radius` are circles.
+        `by` is a label image, a GeoDataFrame, in which points with a `radius` are circles, a file of regions, or
+        Space Ranger's folder.
         A shape without a measured pixel has NaN, and 0 in `obs["count"]`.
         """
         from msifs.analyses.aggregation import aggregate
 
-        return aggregate(self._engine, by, self._peak_windows)
+        return aggregate(self._engine, by, system, self._peak_windows)
+
+    @answer
+    def tissue(self) -> np.ndarray:
+        """A mask of the measured pixels that lie on the tissue, and not on the matrix beside it."""
+        return self._engine.pixels.image(tissue_rows(self._ions))
+
+    @answer
+    def segment(self, n: int) -> np.ndarray:
+        """A label image of `n` classes of like spectra, from 1 for the largest; 0 where nothing was measured."""
+        return self._engine.pixels.image(segments(self._ions, n))
+
+    @answer
+    def register(self, image: StrPath, landmarks: Any = None, pixel_size: float | None = None) -> Registration:
+        """Find how an image of the section lies on the dataset. Look at `confident` before you use it.
+
+        `landmarks` is a file or a table with image_x, image_y, x and y, and `pixel_size` is the image's, in µm.
+        """
+        return register(self._ions, Path(image), landmarks, pixel_size)
 
     @answer
     def ions_like(
@@ -177,14 +206,18 @@ class Dataset(Front):
         return peak_table.alike(self._engine, self._ions.measure([mz], ppm, da, mobility)[1][0], self._peak_windows())
 
     @answer
-    def compare(self, first: Any, second: Any) -> "pandas.DataFrame":
+    def compare(self, first: Any, second: Any, *, system: str | None = None) -> "pandas.DataFrame":
         """`peaks()` in two regions, given as for `mean_spectrum`. Those that differ most come first.
 
         `auc` is the chance that a pixel of the first region has more than one of the second: 0.5 is no difference.
         """
         from msifs.analyses import peak_table
 
-        regions = rows_of(first, self._engine, "the first region"), rows_of(second, self._engine, "the second region")
+        extent = self._engine.selection.extent
+        regions = (
+            rows_of(first, extent, "the first region", system),
+            rows_of(second, extent, "the second region", system),
+        )
         return peak_table.differing(self._engine, *regions, self._peak_windows())
 
     @answer
@@ -296,8 +329,8 @@ class Dataset(Front):
             self._engine.notes.alert(NO_PEAKS)
         return windows
 
-    def _rows(self, where: Any) -> np.ndarray | None:
-        return None if where is None else rows_of(where, self._engine)
+    def _rows(self, where: Any, system: str | None) -> np.ndarray | None:
+        return None if where is None else rows_of(where, self._engine.selection.extent, "`where`", system)
 
     @property
     def _ions(self) -> Catalogue:

@@ -80,7 +80,7 @@ class Front(ABC):
         That gets the store's URL. Without its last part, the URL is that of a page to look at the data.
         """
         from msifs.outlets.hosting import Hosted, store_name
-        from msifs.outlets.http.server import serving
+        from msifs.outlets.http.listening import serving
 
         check_format(format)
         name = store_name(self._sections.path, [engine.found for engine in self._sections.engines], format)
@@ -94,11 +94,11 @@ class Front(ABC):
         from msifs.outlets.figures import pages
 
         saving.kind_of(target := Path(path).expanduser(), "html", "htm")
-        saving.text(self._sections.engines, lambda: pages.report(self._sections), target, overwrite)
+        saving.text(self._sections.sources, lambda: pages.report(self._sections), target, overwrite)
 
     @answer
     def save_peaks(self, path: StrPath, *, overwrite: bool = False) -> int:
         """Write `peaks()` as a .csv that the option `targets` takes. Returns their number."""
         from msifs.outlets import saving
 
-        return saving.peaks(self._sections.engines, self.peaks, Path(path), overwrite)
+        return saving.peaks(self._sections.sources, self.peaks, Path(path), overwrite)

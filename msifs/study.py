@@ -8,6 +8,7 @@ from msifs.base import progress
 from msifs.base.options import Options
 from msifs.dataset import Dataset
 from msifs.dataset_or_study import Front, StrPath, answer
+from msifs.registration import as_text
 from msifs.samples.sections import Sections
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 @progress.shown()
 def open_study(folder: StrPath, **options: Any) -> "Study":
     """Open every dataset in a folder, at any depth and of any mix of formats, with the options of `msifs.open`."""
-    (sections := Sections.of_study(folder, Options.of(options))).say_warnings(look=False)
+    (sections := Sections.of_study(folder, Options.of(as_text(options)))).say_warnings(look=False)
     return Study(sections)
 
 
@@ -61,7 +62,7 @@ class Study(Mapping[str, Dataset], Front):
         from msifs.outlets.export import export_table
 
         export_table(
-            self._sections.engines, lambda: self._table().streamed(), target := Path(path).expanduser(), overwrite
+            self._sections.sources, lambda: self._table().streamed(), target := Path(path).expanduser(), overwrite
         )
         return target
 

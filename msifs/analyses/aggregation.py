@@ -12,43 +12,48 @@ from msifs.analyses import peak_table
 from msifs.base.windows import Window
 from msifs.engine import BLOCK_POINTS, Block, Engine, window_bounds
 from msifs.ions.columns import window_labels
-from msifs.places import where
+from msifs.places.shares import Shares, shares_of
+from msifs.places.where import locate
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
-def aggregate(engine: Engine, by: Any, peaks: Callable[[], Sequence[Window]]) -> "AnnData":
+def aggregate(engine: Engine, by: Any, system: str | None, peaks: Callable[[], Sequence[Window]]) -> "AnnData":
     """`peaks` may take a pass, so it is called only once `by` is known to be good."""
     import shapely
 
-    pixels, (dx, dy) = engine.pixels, engine.description.pixel_size or (1.0, 1.0)
-    if hasattr(by, "geom_type"):
-        shapes = where.areas(by)
-        shares = where.shares_of_shapes(shapes, engine)
-        obs = pd.DataFrame(index=getattr(by, "index", [0]))
-        if hasattr(by, "columns"):
-            obs = pd.DataFrame(by).drop(columns=by.geometry.name)
-        centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    located = locate(by, engine.selection.extent, "`by`", system)
+    place, shares = located.place, shares_of(located, engine.budget)
+    pixels, (dx, dy), count = engine.pixels, engine.description.pixel_size or (1.0, 1.0), len(place.names)
+    obs = pd.DataFrame(place.columns, copy=True) if len(place.columns) else pd.DataFrame(index=range(count))
+    obs.index, obs.attrs = pd.Index(place.names, object, name=obs.index.name), {}
+    area = np.bincount(shares.shape, shares.part, count)
+    if place.shapes is not None:
+        centres = located.to_grid(shapely.bounds(shapely.centroid(place.shapes))[:, :2])
     else:
-        names, shares = where.shares_of_labels(np.asarray(by), pixels)
-        obs = pd.DataFrame({"label": names}, names)
-        sizes = np.bincount(shares.shape, minlength=len(names))
-        sums = [np.bincount(shares.shape, axis[shares.row] + 0.5, len(names)) for axis in (pixels.x, pixels.y)]
-        centres = np.column_stack(sums) / np.where(sizes, sizes, np.nan)[:, None] * (dx, dy)
-    obs.index, obs.attrs = pd.Index([str(each) for each in obs.index], object, name=obs.index.name), {}
-    obs["count"] = np.bincount(shares.shape, minlength=len(obs))
-    obs["measured_area"] = np.bincount(shares.shape, shares.part, len(obs)) * dx * dy
+        sums = [
+            np.bincount(shares.shape, shares.part * (axis[shares.row] + 0.5), count) for axis in (pixels.x, pixels.y)
+        ]
+        centres = np.column_stack(sums) / np.where(area, area, np.nan)[:, None]
+    added: dict[str, Any] = {"count": np.bincount(shares.shape, minlength=count), "measured_area": area * dx * dy}
+    if place.labels is not None and all(name.lstrip("-").isdecimal() for name in place.names):
+        added = {"label": np.array(place.names).astype(np.int64)} | added
+    for name in added.keys() & set(obs):
+        obs[f"{name}_given"] = obs[name]
+        located.doubts.append(f"the shapes' own column {name!r} is named '{name}_given' in obs")
     if not len(shares.row):
-        extent = f"x={pixels.shape[-1] * dx:g}, y={pixels.shape[-2] * dy:g}"
-        text = f"no shape covers a measured pixel, so all values are NaN; the image reaches from 0 to {extent}"
+        located.doubts.append(f"all values are NaN, as no shape covers a measured pixel of {located.misses}")
+    for text in located.doubts:
         engine.notes.alert(text)
     windows = peaks()
     var = peak_table.peaks(engine, windows).set_axis(window_labels(windows))
-    return peak_table.annotated(_means(engine, windows, shares, len(obs)), obs, var, centres, [engine])
+    return peak_table.annotated(
+        _means(engine, windows, shares, count), obs.assign(**added), var, centres * (dx, dy), [engine]
+    )
 
 
-def _means(engine: Engine, windows: Sequence[Window], shares: where.Shares, count: int) -> np.ndarray:
+def _means(engine: Engine, windows: Sequence[Window], shares: Shares, count: int) -> np.ndarray:
     """`[shape, window]`, weighted by the shares. NaN for a shape that has none."""
     lock = threading.Lock()
     weights = sparse.csr_array((shares.part, (shares.row, shares.shape)), (len(engine.pixels), count))

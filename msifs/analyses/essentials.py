@@ -3,7 +3,6 @@
 from typing import Any
 
 from msifs.ions.catalogue import Catalogue
-from msifs.selection.choosing import region_names
 
 
 def essentials(ions: Catalogue) -> dict[str, Any]:
@@ -24,8 +23,8 @@ def essentials(ions: Catalogue) -> dict[str, Any]:
     }
     if description.z_spacing and len(pixels.shape) == 3:
         found["z_spacing_um"] = description.z_spacing
-    if regions := region_names(description):
-        found["regions"] = {str(number): name for number, name in regions.items()}
+    if regions := engine.selection.regions:
+        found["regions"] = {str(number): name for number, name in regions.names.items()}
     if len(pixels.shape) == 3:
         names, planes = description.plane_names, pixels.planes.tolist()
         found["planes"] = [names[plane] for plane in planes] if names else planes

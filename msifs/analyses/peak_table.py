@@ -48,7 +48,11 @@ class PeakTable:
 
 def streamed(ions: Catalogue) -> PeakTable:
     engine, windows = ions.engine, ions.required()
-    labels, stream, centres = window_labels(windows), partial(engine.sums.table, windows), Systems(engine).centres()
+    labels, stream, centres = (
+        window_labels(windows),
+        partial(engine.sums.table, windows),
+        Systems(engine.selection.extent).centres(),
+    )
     return PeakTable(
         obs(engine), centres, labels, lambda: peaks(engine, windows).set_axis(labels), stream, engine.options, [engine]
     )
@@ -86,7 +90,7 @@ def describe(windows: Sequence[Window], found: Statistics, has_mobility: bool, c
 def pixels_by_peaks(engine: Engine, windows: Sequence[Window]) -> "AnnData":
     values = np.empty((len(engine.pixels), len(windows)), engine.dtype)
     var = peaks(engine, windows, values).set_axis(window_labels(windows))
-    return annotated(values, obs(engine), var, Systems(engine).centres(), [engine])
+    return annotated(values, obs(engine), var, Systems(engine.selection.extent).centres(), [engine])
 
 
 def obs(engine: Engine) -> pd.DataFrame:

@@ -119,7 +119,7 @@ def serve(source: Path, port: int, host: str, format: str, **options: Any) -> No
 
     from msifs.base.budget import Budget
     from msifs.outlets.hosting import Hosted, store_name
-    from msifs.outlets.http.server import serving
+    from msifs.outlets.http.listening import serving
     from msifs.readers.detect import find_all
 
     settings, found, stop = Options.of(options), find_all(source), threading.Event()
@@ -307,7 +307,7 @@ def export(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
 @click.option("--da", type=float, metavar="DA", help="Half-width of the windows, in place of --ppm.")
 @click.option("--name", "names", multiple=True, metavar="TEXT", help="A title, once for each MZ.")
 @click.option("--overlay", is_flag=True, help="Show up to three ions in one picture, each in a colour.")
-@click.option("--photo", is_flag=True, help="Put the slide's photograph beneath.")
+@click.option("--photo", is_flag=True, help="Put the image of --optical, or the slide's photograph, beneath.")
 @click.option("--clip", type=float, default=99, metavar="PERCENT", help="Where the colours end. Default: 99.")
 @click.option("--cmap", default="viridis", metavar="NAME", help="A matplotlib colour map. Default: viridis.")
 @click.option("--columns", type=int, metavar="N", help="Pictures in a row.")
@@ -321,7 +321,7 @@ def plot(
 
     style = {name: options.pop(name) for name in ("da", "overlay", "photo", "clip", "cmap", "columns")}
     with _sections(source, options) as (sections, data):
-        saving.figure(sections.engines, lambda: data.plot(ions or None, names=names or None, **style), out, overwrite)
+        saving.figure(sections.sources, lambda: data.plot(ions or None, names=names or None, **style), out, overwrite)
         click.echo(f"Wrote {out}")
 
 
@@ -335,6 +335,45 @@ def report(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
     with _sections(source, options) as (_, data):
         data.save_report(out, overwrite=overwrite)
         click.echo(f"Wrote {out}")
+
+
+@main.command()
+@_source
+@click.argument("image", type=_PATH)
+@click.argument("out", type=_PATH)
+@click.option("--landmarks", type=_PATH, metavar="CSV", help="Pairs of points: image_x, image_y, and x, y in µm.")
+@click.option("--image-pixel-size", type=float, metavar="UM", help="Default: what the image states, or else any.")
+@_overwrite
+@dataset_options
+def register(
+    source: Path,
+    image: Path,
+    out: Path,
+    landmarks: Path | None,
+    image_pixel_size: float | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Lay a stained image on a dataset. Writes OUT.json for --optical, and OUT.png to check it by eye."""
+    from msifs.outlets import saving
+    from msifs.outlets.copy.destination import check_file
+
+    saving.kind_of(out := out.expanduser(), "json")
+    picture = out.with_suffix(".png")
+    picture = out.with_name(f"{out.stem}-check.png") if picture.resolve() == image.resolve() else picture
+    for path in (out, picture):
+        check_file(path, overwrite)
+    with _sections(source, options, only_one=True) as (sections, dataset):
+        found = dataset.register(image, landmarks, image_pixel_size)
+        saving.figure([*sections.sources, image], found.plot, picture, overwrite)
+        for number, residual in enumerate(found.residuals, 1):
+            console.field(f"landmark {number}", f"missed by {residual:.3g}")
+        if not found.confident:
+            way_on = "check the landmarks" if landmarks else "if it is this section, give --landmarks"
+            raise MsifsError(
+                f"{image}: is not registered, as {found.verdict}. {picture} shows the best guess; {way_on}"
+            )
+        click.echo(f"Wrote {found.save(out, overwrite=overwrite)}: {found.verdict}. Check it in {picture}")
 
 
 @main.command()

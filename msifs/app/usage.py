@@ -12,7 +12,7 @@ from msifs.base.options import Options, flag
 
 RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
 _GROUPS = {
-    "Which pixels": "region roi roi_units section skip_damaged",
+    "Which pixels": "tissue region regions roi roi_units optical section skip_damaged",
     "Which spectra": "polarity ms_level precursor product scan_range spectra mobility repeats",
     "Peaks and targets": "targets adduct snap ppm peaks snr min_frequency charge",
     "Corrections": "normalize normalize_to threshold align lock_mass warp smooth baseline baseline_width",
@@ -32,6 +32,7 @@ _EXAMPLES = {
     "peaks": ["peaks study-folder peaks.csv --snr 5"],
     "export": ["export run.d table.h5ad", "export run.d lipids.ome.tif --targets lipids.csv"],
     "plot": ["plot run.d 885.5499 888.6240 figure.pdf --overlay"],
+    "register": ["register run.d stained.svs stained.json"],
     "report": ["report run.d report.html"],
     "cache": ["cache --clear"],
     "demo": ["demo"],

@@ -17,6 +17,7 @@ _LAWS = ("constant", "linear-tof", "reflector-tof", "orbitrap", "fticr")
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _JOINTS = {"pixel_size": "x", "scan_range": "-"}
 _LEAST_MEMORY = 32 * 10**6
+FILES = "targets", "roi", "regions", "optical"
 
 
 def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> Any:
@@ -59,10 +60,19 @@ class Options:
     dtype: str = _option("float32", ("float32", "float64"), "Type of the values. Default: float32.")
     pixel_size: Any = _option(None, str, "The distance between pixels in µm: 20, or 20x30 for x and y.", "UM")
     z_spacing: float | None = _option(None, float, "Distance between sections in µm.", "UM")
-    roi: Any = _option(None, str, "Serve the pixels in a GeoJSON file's polygons, or in a mask image.", "FILE")
-    roi_units: str = _option(
-        "global", ("global", "pixels"), "Of the polygons: global is µm (the default); QuPath writes pixels."
+    roi: Any = _option(
+        None, str, "Serve the pixels in a file's regions: GeoJSON, ImageJ, a spot list or a mask.", "FILE"
     )
+    regions: Any = _option(None, str, "Name the regions by such a file, for --region and the tables.", "FILE")
+    roi_units: str | None = _option(
+        None,
+        ("global", "pixels", "optical"),
+        "What files of regions are in: µm, the dataset's pixels, or those of --optical. Default: by the file.",
+    )
+    optical: Any = _option(
+        None, str, "A stained image: what `msifs register` saved, the image itself, or Space Ranger's folder.", "FILE"
+    )
+    tissue: bool = _option(False, bool, "Serve only the pixels on the tissue, and not the matrix beside it.")
     section: int | None = _option(None, int, "Serve one plane of 3D data, counted from 0.", "N")
     region: str | int | None = _option(None, str, "Serve one region, by name or number.", "NAME")
     mobility: tuple[float, float] | None = _option(
@@ -111,13 +121,13 @@ class Options:
             object.__setattr__(self, "pixel_size", _pitch(self.pixel_size))
         if self.scan_range not in (None, "all"):
             object.__setattr__(self, "scan_range", _scan_range(self.scan_range))
-        for name in ("targets", "roi"):
-            if (path := getattr(self, name)) is not None:
+        for name in FILES:
+            if (path := getattr(self, name)) is not None and not is_inline(path):
                 if not isinstance(path, str | os.PathLike):
                     raise OptionError(f"{flag(name)} takes the path of a file, not {path!r}")
                 object.__setattr__(self, name, os.path.abspath(os.path.expanduser(path)))
-        if self.roi_units != "global" and not self.roi:
-            raise OptionError("--roi-units has a meaning only with --roi")
+        if self.roi_units not in (None, "global") and not (self.roi or self.regions or self.optical):
+            raise OptionError("--roi-units has a meaning only with --roi or --regions")
         if self.bins is not None and self.bin_width is not None:
             raise OptionError("--bins and --bin-width exclude each other: give one")
         if self.bins is not None and self.bins > limits.BINS:
@@ -163,6 +173,11 @@ class Options:
         return {name: value for name, value in asdict(self).items() if value != defaults[name]}
 
 
+def is_inline(value: Any) -> bool:
+    """Whether an option holds, in place of a path, what was given in Python as JSON."""
+    return isinstance(value, str) and re.match(r'\{\s*"', value) is not None
+
+
 def check_format(format: str) -> None:
     if format not in ("zarr", "imzml"):
         raise OptionError(f"the format is 'zarr' or 'imzml', not {format!r}")
@@ -174,6 +189,8 @@ def as_flags(given: dict[str, Any]) -> str:
     for name, value in given.items():
         if isinstance(value, bool):
             words.append(flag(name if value else f"no_{name}"))
+        elif is_inline(value):
+            words.append(f"{flag(name)} '(given in Python)'")
         elif name in ("lock_mass", "adduct"):
             words += [f"{flag(name)} {shlex.quote(str(each))}" for each in value]
         else:

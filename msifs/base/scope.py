@@ -14,7 +14,8 @@ SCALING = "normalize", "normalize_to", "reference", "dtype"
 BINS = "axis", "bin_width", "reference_mz", "bins", "method", "mz_range", "edges"
 RECALIBRATION = "align", "lock_mass", "warp"
 PROFILES = "smooth", "baseline", "baseline_width"
-_NO_VALUE = "memory", "index", "table", "pixel_size", "z_spacing"
+_NO_VALUE: tuple[str, ...] = "memory", "index", "table", "pixel_size", "z_spacing"
+_NO_VALUE += "roi", "roi_units", "regions", "optical", "tissue"  # an entry is that of the pixels which they select
 
 
 class Scope:

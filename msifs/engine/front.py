@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
 from msifs.base.budget import Budget, once
-from msifs.base.options import Options, as_flags
+from msifs.base.options import FILES, Options, as_flags, is_inline
 from msifs.base.text import printable
 from msifs.base.version import __version__
 from msifs.base.windows import Range, Window
@@ -26,6 +27,7 @@ from msifs.peaks.shape import PeakShape
 from msifs.peaks.spectrum_type import Kind
 from msifs.readers.detect import DatasetPath
 from msifs.readers.protocol import as_stated
+from msifs.selection.served import Placing
 from msifs.spectra.clean import Totals, clean
 
 _PASS_S_PER_POINT = 2e-8
@@ -34,10 +36,17 @@ _PASS_S_PER_POINT = 2e-8
 class Engine:
     """Safe to use from many threads, but not from those of the budget's pool."""
 
-    def __init__(self, found: DatasetPath, options: Options, budget: Budget, span: Range | None = None) -> None:
+    def __init__(
+        self,
+        found: DatasetPath,
+        options: Options,
+        budget: Budget,
+        span: Range | None = None,
+        placing: Placing | None = None,
+    ) -> None:
         """`span` is the m/z range that an automatic axis covers; by default the data's."""
         self.found, self.options, self.budget, self.dtype = found, options, budget, np.dtype(options.dtype)
-        self._source = source = Source(found, options, budget)
+        self._source = source = Source(found, options, budget, placing)
         self._router = router = Router(source)
         settings = Settings(source, router, span)
         self._corrections, self._stated = settings.corrections, settings.stated
@@ -72,6 +81,15 @@ class Engine:
     def state(self) -> str:
         """Equal for two engines only if they give the same values."""
         return self.feed.scope.key
+
+    @property
+    def sources(self) -> list[Path]:
+        """All that it reads, which no output may replace or enter."""
+        description, optical = self.description, self.selection.extent.optical
+        photos = [description.slide.photo, *description.slide.other_photos] if description.slide else []
+        given = [each for name in FILES if not is_inline(each := getattr(self.options, name))]
+        found = [description.path, *description.files, *photos, optical and optical.image, *given]
+        return [Path(each) for each in found if each]
 
     def provenance(self) -> dict[str, str]:
         """How its values are made, for a file's metadata."""

@@ -28,6 +28,7 @@ from msifs.peaks.centroid_picker import Peaks
 from msifs.peaks.offsets import in_words
 from msifs.peaks.sticks import as_sticks
 from msifs.readers.detect import DatasetPath
+from msifs.selection.served import Placing
 
 NO_PEAKS = (
     "no peaks were found: nothing stands out of the noise and recurs across pixels (see --snr and --min-frequency)"
@@ -40,14 +41,20 @@ _SAVED_IMAGES_BYTES = 200 * 10**6
 
 class Catalogue:
     def __init__(
-        self, found: DatasetPath, options: Options, budget: Budget, span: Range | None = None, offset: float = 0
+        self,
+        found: DatasetPath,
+        options: Options,
+        budget: Budget,
+        span: Range | None = None,
+        offset: float = 0,
+        placing: Placing | None = None,
     ) -> None:
-        """Opens the dataset. `span` is for the engine, and `offset` is what a study showed of its calibration."""
+        """From places/placing.py. `offset` is what a study showed of its calibration, and the rest is the engine's."""
         said = Notes(found.path)
         self._listed = (
             read_targets(Path(options.targets), options.adduct or (), said.assume, said.warn) if options.targets else []
         )
-        self.engine = engine = self._opened(found, options, budget, span)
+        self.engine = engine = self._opened(found, options, budget, span, placing)
         engine.notes.add(said)
         self._asked = [asking.of_target(engine, each) for each in self._listed] or list(engine.transitions.channels)
         if not engine.description.has_mobility and any(each.mobility for each in self._asked):
@@ -178,13 +185,15 @@ class Catalogue:
             self.engine.notes.alert(text)
         return windows
 
-    def _opened(self, found: DatasetPath, options: Options, budget: Budget, span: Range | None) -> Engine:
+    def _opened(
+        self, found: DatasetPath, options: Options, budget: Budget, span: Range | None, placing: Placing | None
+    ) -> Engine:
         """The engine knows lock masses as numbers only. Those of the other polarity are for other runs."""
         locks = [
             asking.target_of(each, self._listed) if isinstance(each, str) else Target(each)
             for each in options.lock_mass or ()
         ]
-        engine = Engine(found, replace(options, lock_mass=[each.mz for each in locks] or None), budget, span)
+        engine = Engine(found, replace(options, lock_mass=[each.mz for each in locks] or None), budget, span, placing)
         polarity = engine.selection.polarity()
         if len(own := [each.mz for each in locks if not polarity or each.polarity in polarity]) == len(locks):
             return engine
@@ -193,7 +202,7 @@ class Catalogue:
             raise OptionError(
                 f"{found.path}: is in {polarity} mode, but the lock mass {locks[0].name} is a {locks[0].polarity} ion"
             )
-        return Engine(found, replace(options, lock_mass=own), budget, span)
+        return Engine(found, replace(options, lock_mass=own), budget, span, placing)
 
     def _asked_reference(self) -> Window | None:
         if not (what := self.engine.options.normalize_to):

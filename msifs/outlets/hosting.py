@@ -21,6 +21,7 @@ from msifs.base.errors import MsifsError, SourceError
 from msifs.base.options import Options
 from msifs.base.windows import Range
 from msifs.ions.catalogue import Catalogue
+from msifs.places.placing import open_dataset
 from msifs.readers.detect import DatasetPath
 from msifs.readers.protocol import Batch
 from msifs.samples.sections import Sections
@@ -65,7 +66,7 @@ class Hosted:
         if len(found) > 1:
             study = StudyFolder(found, options, budget, format == "imzml")
             return cls(study, study.datasets, study.opened, summary | {"datasets": list(study.names())})
-        ions = Catalogue(found[0], options, budget, span, offset)
+        ions = open_dataset(found[0], options, budget, span, offset)
         root: Folder
         if format == "imzml":
             root = pair = Pair(ions)

@@ -1,7 +1,7 @@
 """Single files: a picture, detector events, a table of attributes."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,19 +25,19 @@ def picture(ions: Catalogue, asked: Window, path: Path, overwrite: bool) -> Wind
     encode = encoders.ENCODERS[kind_of(path, "png", "tif", "tiff")]
     if asked.unmeasured:
         raise OptionError(f"{ions.engine.description.path}: {ions.finder.why_unmeasured(asked)}")
-    with new_file([ions.engine], path, overwrite) as partial:
+    with new_file(ions.engine.sources, path, overwrite) as partial:
         (window,), (values,) = ions.measure([asked])
         partial.write_bytes(encode(ions.engine, values, window_name(asked)))
     return window
 
 
-def figure(engines: list[Engine], draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
+def figure(sources: Sequence[Path], draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
     import matplotlib
 
     kind = kind_of(path, "png", "svg", "pdf")
     # Text stays text, which journals ask for and editors can change.
     with (
-        new_file(engines, path, overwrite) as partial,
+        new_file(sources, path, overwrite) as partial,
         matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}),
     ):
         draw().savefig(partial, format=kind, dpi=300)
@@ -51,7 +51,7 @@ def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, o
     kind = csv.CSVWriter if kind_of(path, "csv", "parquet") == "csv" else parquet.ParquetWriter
     writer: Any = None
     count = 0
-    with new_file([engine], path, overwrite) as partial, partial.open("wb") as file, ExitStack() as closing:
+    with new_file(engine.sources, path, overwrite) as partial, partial.open("wb") as file, ExitStack() as closing:
         for part in parts:
             table = pyarrow.table({name: pyarrow.array(column, from_pandas=True) for name, column in part.items()})
             writer = writer or closing.enter_context(kind(file, table.schema))
@@ -64,19 +64,19 @@ def attributes(engine: Engine, path: Path, overwrite: bool) -> None:
     import pandas
 
     kind_of(path, "csv")
-    with new_file([engine], path, overwrite) as partial:
+    with new_file(engine.sources, path, overwrite) as partial:
         as_cells(pandas.DataFrame(obs_columns(engine))).to_csv(partial, index=False, errors="replace")
 
 
-def text(engines: list[Engine], make: Callable[[], str], path: Path, overwrite: bool) -> None:
-    with new_file(engines, path, overwrite) as partial:
+def text(sources: Sequence[Path], make: Callable[[], str], path: Path, overwrite: bool) -> None:
+    with new_file(sources, path, overwrite) as partial:
         partial.write_text(make(), "utf-8")
 
 
-def peaks(engines: list[Engine], make: Callable[[], Any], path: Path, overwrite: bool) -> int:
+def peaks(sources: Sequence[Path], make: Callable[[], Any], path: Path, overwrite: bool) -> int:
     """Returns the number of rows."""
     kind_of(path, "csv")
-    with new_file(engines, path, overwrite) as partial:
+    with new_file(sources, path, overwrite) as partial:
         table = make()
         as_cells(table).to_csv(partial, index=False)
     return len(table)
@@ -104,22 +104,19 @@ def kind_of(path: Path, *known: str) -> str:
 
 
 @contextmanager
-def new_file(engines: list[Engine], path: Path, overwrite: bool) -> Iterator[Path]:
+def new_file(sources: Sequence[Path], path: Path, overwrite: bool) -> Iterator[Path]:
     """Gives a hidden path to write to, which gets the name only if all goes well."""
-    with new_files(engines, [path], overwrite) as (partial,):
+    with new_files(sources, [path], overwrite) as (partial,):
         yield partial
 
 
 @contextmanager
-def new_files(engines: list[Engine], paths: list[Path], overwrite: bool) -> Iterator[list[Path]]:
+def new_files(sources: Sequence[Path], paths: list[Path], overwrite: bool) -> Iterator[list[Path]]:
     """As `new_file`, for a file and those with other suffixes that it needs."""
     paths = [Path(os.path.expanduser(path)) for path in paths]
     for path in paths:
-        for engine in engines:
-            description, options = engine.description, engine.options
-            photos = [description.slide.photo, *description.slide.other_photos] if description.slide else []
-            for source in filter(None, [description.path, *description.files, *photos, options.targets, options.roi]):
-                destination.check_outside(path, Path(source))
+        for source in sources:
+            destination.check_outside(path, source)
         destination.check_file(path, overwrite)
     with destination.workspace(paths[0]) as folder:
         files = {path: folder / f"{number}.partial" for number, path in enumerate(paths)}

@@ -46,7 +46,7 @@ def in_profiles(evidence: Evidence, grid: Grid, shape: PeakShape) -> Peaks:
     found = _in_sum(curve, 1)
     for widening in _WIDENINGS[1:]:
         found = _with_wider(found, _in_sum(curve, widening))
-    if spectra >= FEW_SPECTRA and not shape.is_sparse:
+    if spectra >= FEW_SPECTRA and shape.peaks_used and not shape.is_sparse:
         crowded = _in_a_crowd(curve, evidence.contrast)
         found = found.joined(crowded.only(found.distances(crowded.centre) > 2 * _CELLS))
     if spectra >= 3 * FEW_SPECTRA:  # a spike in one spectrum does not recur

@@ -4,7 +4,6 @@ import numpy as np
 
 from msifs.engine import Engine
 from msifs.selection import kinds
-from msifs.selection.choosing import region_names
 
 
 def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
@@ -18,10 +17,10 @@ def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
     }
     if not description.timeline:
         columns |= {"source_x": pixels.x + pixels.origin[0], "source_y": pixels.y + pixels.origin[1]}
-    if description.region is not None:
-        names, numbers = region_names(description), pixels.of_rows(description.region)
-        which = np.searchsorted(list(names), numbers)
-        columns |= {"region_number": numbers, "region_name": np.array(list(names.values()), object)[which]}
+    if regions := engine.selection.regions:
+        numbers = pixels.of_rows(regions.of_spectra)
+        columns |= {"region_number": numbers, "region_name": regions.of_each(regions.names, numbers)}
+        columns |= {"region_class": regions.of_each(regions.classes, numbers)} if regions.classes else {}
     if (shifts := engine.alignment.shifts) is not None:
         columns["mz_shift_ppm"] = shifts
     if (stated := engine.stated_tic()) is not None:

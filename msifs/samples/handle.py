@@ -10,6 +10,7 @@ from msifs.base.options import Options
 from msifs.base.windows import Range
 from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
+from msifs.places.placing import open_dataset
 from msifs.readers.detect import DatasetPath
 from msifs.tree.layout import Layout
 from msifs.tree.nodes import Folder
@@ -33,7 +34,7 @@ class Recipe(NamedTuple):
 
     def open(self, budget: Budget | None = None) -> Layout:
         budget = budget or Budget(self.options.memory_bytes)
-        return Layout(Catalogue(self.found, self.options, budget, self.span, self.offset))
+        return Layout(open_dataset(self.found, self.options, budget, self.span, self.offset))
 
     def layout(self) -> Layout:
         """A worker unpickles a dataset for every task, so the latest few are shared, with their caches."""
@@ -56,7 +57,7 @@ class Handle:
 
     @classmethod
     def open(cls, found: DatasetPath, options: Options) -> "Handle":
-        ions = Catalogue(found, options, budget := Budget(options.memory_bytes))
+        ions = open_dataset(found, options, budget := Budget(options.memory_bytes))
         return cls(Layout(ions), ions.engine, budget)
 
     def __reduce__(self) -> tuple[Any, ...]:

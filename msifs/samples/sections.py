@@ -15,6 +15,7 @@ from msifs.engine import Engine
 from msifs.ions.catalogue import Catalogue
 from msifs.ions.ion import spanning
 from msifs.peaks.matching import match
+from msifs.places.placing import open_dataset
 from msifs.readers.detect import find_all, find_one, unreadable_beside
 from msifs.samples.calibration import Calibration
 from msifs.samples.handle import Handle
@@ -40,7 +41,7 @@ class Sections(Mapping[str, Layout]):
     def of_study(cls, folder: str | os.PathLike[str], options: Options) -> "Sections":
         paths, sections = find_all(folder), cls(Path(folder), options, {}, budget := Budget(options.memory_bytes))
         found = {name.removesuffix(".zarr"): path for name, path in zip(store_names(paths), paths, strict=True)}
-        opened = sections.each(lambda name: Catalogue(found[name], options, budget), found)
+        opened = sections.each(lambda name: open_dataset(found[name], options, budget), found)
         for names in _by_polarity({name: ions.engine for name, ions in opened.items()}).values():
             calibration = Calibration([opened[name] for name in names])
             for number, name in enumerate(names if len(names) > 1 else []):
@@ -71,6 +72,10 @@ class Sections(Mapping[str, Layout]):
     @property
     def engines(self) -> list[Engine]:
         return [layout.engine for layout in self.values()]
+
+    @property
+    def sources(self) -> list[Path]:
+        return [path for engine in self.engines for path in engine.sources]
 
     @property
     def has_mobility(self) -> bool:

@@ -9,10 +9,10 @@ from msifs.base import limits
 from msifs.base.errors import OptionError, SourceError
 from msifs.base.notes import Notes
 from msifs.base.options import Options
-from msifs.base.text import folded
 from msifs.readers.description import Description
 from msifs.selection import islands, kinds
 from msifs.selection.kinds import Kinds
+from msifs.selection.named_regions import Regions, region_numbers
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,18 @@ class Chosen:
     of_any_kind: np.ndarray  # a mask of the intact spectra that the options admit
     at_any_level: np.ndarray  # the same, whatever their MS level
 
+    def within(self, inside: np.ndarray) -> "Chosen":
+        masks = self.of_any_kind & inside, self.at_any_level & inside
+        return Chosen(self.description, self.spectra[inside[self.spectra]], self.kinds, *masks)
+
 
 def select(
-    description: Description, options: Options, notes: Notes, undecodable: Callable[[], dict[int, str]], by_scans: bool
+    description: Description,
+    options: Options,
+    notes: Notes,
+    undecodable: Callable[[], dict[int, str]],
+    by_scans: bool,
+    regions: Regions | None = None,
 ) -> Chosen:
     """`undecodable` finds the damage that only shows in reading. `by_scans` is for `kinds.settle`."""
     path = description.path
@@ -33,7 +42,9 @@ def select(
         raise OptionError(f"{path}: has no ion mobility, so --mobility does not apply")
     damaged = description.damaged | undecodable() if options.skip_damaged else description.damaged
     intact = ~np.isin(np.arange(len(description.x)), list(damaged))
-    keep = _in_region(description, options.region, notes) if options.region is not None else _near(description, notes)
+    keep = (
+        _near(description, notes) if options.region is None else _in_region(description, regions, options.region, notes)
+    )
     if options.repeats != "planes":
         keep &= _in_section(description, options)
     keep &= kinds.asked_for(description, options)
@@ -63,13 +74,6 @@ def select(
     of_any_kind[np.setdiff1d(found.spectra, spectra, assume_unique=True)] = False
     kinds.note_alternation(found.traits, notes, spectra)
     return Chosen(description, spectra, found, of_any_kind, at_any_level)
-
-
-def region_names(description: Description) -> dict[int, str]:
-    areas = description.slide.areas if description.slide else []
-    numbers = [] if description.region is None else np.unique(description.region).tolist()
-    named = {number: area.name for number, area in enumerate(areas)} | description.region_names
-    return {number: named.get(number, str(number)) for number in numbers}
 
 
 def turns(places: np.ndarray) -> np.ndarray:
@@ -125,25 +129,14 @@ def _in_section(description: Description, options: Options) -> np.ndarray:
     return np.asarray(description.z == planes[options.section])
 
 
-def _in_region(description: Description, wanted: str | int, notes: Notes) -> np.ndarray:
-    number = region_number(description, wanted)
-    notes.assume(f"only region number {number}, named {region_names(description)[number]!r}, is served")
-    return np.asarray(description.region == number)
-
-
-def region_number(description: Description, wanted: str | int) -> int:
-    names = region_names(description)
-    if not names:
-        raise OptionError(f"{description.path}: has no regions, so none can be chosen")
-    text = str(wanted).strip()
-    by_number = [number for number in names if text.isdecimal() and number == int(text)]
-    by_name = [number for number, name in names.items() if name == wanted]
-    by_name = by_name or [number for number, name in names.items() if folded(name) == folded(text)]
-    found = by_number if isinstance(wanted, int) else by_name or by_number
-    if len(found) != 1:
-        listed = ", ".join(f"{number} ({name})" for number, name in names.items())
-        raise OptionError(f"{description.path}: has {'several' if found else 'no'} regions {text!r}; it has {listed}")
-    return found[0]
+def _in_region(description: Description, regions: Regions | None, wanted: str | int, notes: Notes) -> np.ndarray:
+    numbers = region_numbers(description, regions, wanted)
+    assert regions is not None
+    if len(numbers) == 1:
+        notes.assume(f"only region number {numbers[0]}, named {regions.names[numbers[0]]!r}, is served")
+    else:
+        notes.assume(f"only the {len(numbers):,} regions of the class {wanted!r} are served")
+    return regions.holding(numbers)
 
 
 def _at_level(description: Description, options: Options, keep: np.ndarray, notes: Notes) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The measured pixels. They are the rows of every table, in (z, y, x) order, on a grid cropped to them."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,25 +11,28 @@ from msifs.readers.description import Description
 
 
 class Pixels:
-    def __init__(self, description: Description, spectra: np.ndarray, averaged: bool = False) -> None:
-        """`averaged` makes a row the mean of its spectra, and not their sum."""
+    def __init__(
+        self, description: Description, spectra: np.ndarray, averaged: bool = False, grid_of: "Pixels | None" = None
+    ) -> None:
+        """`averaged` makes a row the mean of its spectra, and not their sum. `grid_of` keeps a larger grid."""
         x, y = description.x[spectra].astype(np.int64), description.y[spectra].astype(np.int64)
         if description.timeline:
             x = np.argsort(np.argsort(x, kind="stable"))
         depth = np.zeros(len(x)) if description.z is None else description.z[spectra]
-        self.planes, z = np.unique(depth, return_inverse=True)
+        self.planes: np.ndarray = np.unique(depth) if grid_of is None else grid_of.planes
+        z = np.searchsorted(self.planes, depth)
         if (most := max(np.abs(x).max(), np.abs(y).max())) > limits.COORDINATE:
             raise SourceError(f"{description.path}: a position of {most:,} is above the limit of {limits.COORDINATE:,}")
-        self.origin = int(x.min()), int(y.min())
-        grid = len(self.planes), int(np.ptp(y)) + 1, int(np.ptp(x)) + 1
-        self.shape = grid if grid[0] > 1 else grid[1:]
+        self.origin: tuple[int, int] = (int(x.min()), int(y.min())) if grid_of is None else grid_of.origin
+        grid = len(self.planes), *((int(np.ptp(y)) + 1, int(np.ptp(x)) + 1) if grid_of is None else grid_of.shape[-2:])
+        self.shape: tuple[int, ...] = grid if grid[0] > 1 else grid[1:]
         if math.prod(grid) > limits.GRID_CELLS:
             size = " x ".join(f"{side:,}" for side in reversed(self.shape))
             raise SourceError(
                 f"{description.path}: a grid of {size} is above the limit of {limits.GRID_CELLS:,} pixels"
             )
 
-        cells = np.ravel_multi_index((z, y - y.min(), x - x.min()), grid)
+        cells = np.ravel_multi_index((z, y - self.origin[1], x - self.origin[0]), grid)
         order = np.argsort(cells, kind="stable")
         self.spectra = spectra[order]
         self.starts = np.flatnonzero(np.diff(cells[order], prepend=-1, append=-1))  # of each row, in `spectra`
@@ -64,18 +66,6 @@ class Pixels:
         cells = (z * self.shape[-2] + y) * self.shape[-1] + x
         rows = np.searchsorted(self.cells, cells).clip(max=len(self) - 1)
         return np.where((self.planes[z] == depth) & (self.x[rows] == x) & (self.cells[rows] == cells), rows, -1)
-
-    def inside(self, shape: Any, size: tuple[float, float]) -> np.ndarray:
-        """A mask of the rows whose centres a shapely geometry holds, where a pixel has this size."""
-        import shapely
-
-        return np.asarray(shapely.intersects_xy(shape, (self.x + 0.5) * size[0], (self.y + 0.5) * size[1]))
-
-    def masked(self, image: np.ndarray, name: str) -> np.ndarray:
-        """Each row's value in an image of the grid. One plane holds for all."""
-        if image.shape not in (self.shape, self.shape[-2:], (1, *self.shape)):
-            raise OptionError(f"{name}: has the shape {image.shape}, but the image has {self.shape}, as (y, x)")
-        return image[self.y, self.x] if image.ndim == 2 else image.ravel()[self.cells]
 
     def row_at(self, x: int, y: int, z: int | None = None) -> int:
         if z is None and len(self.shape) == 3:

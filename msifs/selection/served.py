@@ -1,43 +1,83 @@
 """The front of this room: from what a reader describes to the pixels that are served."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from msifs.base import limits
 from msifs.base.budget import once
+from msifs.base.errors import OptionError
 from msifs.base.notes import Notes
 from msifs.base.options import Options
+from msifs.documents.registrations import Optical
 from msifs.readers.description import Description
-from msifs.selection import cropping, islands
+from msifs.selection import islands
 from msifs.selection.choosing import Chosen, select
+from msifs.selection.named_regions import Regions
 from msifs.selection.pixels import Pixels
+
+_KINDS = "polarity", "ms_level", "precursor", "product", "scan_range"
+
+
+@dataclass(frozen=True)
+class Extent:
+    """All that it takes to lay a place on a dataset's pixels."""
+
+    description: Description
+    pixels: Pixels
+    whole: Pixels  # before options cut anything from it
+    notes: Notes
+    units: str | None  # of files, from --roi-units
+    optical: Optical | None = None
+    regions: Regions | None = None
+
+
+class Placing(Protocol):
+    """The options that name places, from the room that understands those. Masks are of all spectra."""
+
+    on_tissue: np.ndarray | None
+
+    def placed(self, whole: Extent) -> Extent:
+        """With its image and its regions."""
+
+    def inside(self, whole: Extent) -> np.ndarray | None: ...
 
 
 class Selection:
     def __init__(
-        self, as_read: Description, options: Options, undecodable: Callable[[], dict[int, str]], by_scans: bool
+        self,
+        as_read: Description,
+        options: Options,
+        undecodable: Callable[[], dict[int, str]],
+        by_scans: bool,
+        placing: Placing | None = None,
     ) -> None:
-        """The last two are for `select`."""
+        """`undecodable` and `by_scans` are for `select`."""
         self._options, self._undecodable, self._by_scans = options, undecodable, by_scans
-        self._whole = islands.with_regions(as_read)
-        self.notes = Notes(as_read.path, as_read.warnings, as_read.assumptions)
-        chosen = select(self._whole, options, self.notes, undecodable, by_scans)
-        chosen = cropping.restricted(chosen, self._uncut, options, self.notes) if options.roi else chosen
-        self.kinds, self.of_any_kind, self.at_any_level = chosen.kinds, chosen.of_any_kind, chosen.at_any_level
-        self.description = replace(
-            chosen.description,
-            pixel_size=options.pixel_size or chosen.description.pixel_size,
-            z_spacing=options.z_spacing or chosen.description.z_spacing,
+        self._whole = replace(
+            islands.with_regions(as_read),
+            pixel_size=options.pixel_size or as_read.pixel_size,
+            z_spacing=options.z_spacing or as_read.z_spacing,
+            corner=None if options.pixel_size else as_read.corner,
         )
-        self.pixels = Pixels(self.description, chosen.spectra, options.repeats == "mean")
+        self.notes = notes = Notes(as_read.path, as_read.warnings, as_read.assumptions)
+        whole = placing.placed(self._uncut) if placing else None
+        self.regions = whole.regions if whole else Regions.of(self._whole)
+        chosen, grid = select(self._whole, options, notes, undecodable, by_scans, self.regions), None
+        if placing and whole and (inside := placing.inside(whole)) is not None:
+            chosen = self._within(chosen, inside, "--roi")
+        if placing and placing.on_tissue is not None:
+            grid = Pixels(chosen.description, chosen.spectra)
+            chosen = self._within(chosen, placing.on_tissue, "the tissue")
+        self.kinds, self.of_any_kind, self.at_any_level = chosen.kinds, chosen.of_any_kind, chosen.at_any_level
+        self.description = replace(chosen.description, z_spacing=options.z_spacing or chosen.description.z_spacing)
+        self.pixels = Pixels(self.description, chosen.spectra, options.repeats == "mean", grid)
+        is_cut = whole or any(getattr(options, name) is not None for name in ("region", "section", *_KINDS))
+        uncut, optical = self._uncut.pixels if is_cut else self.pixels, whole.optical if whole else None
+        self.extent = Extent(self.description, self.pixels, uncut, notes, options.roi_units, optical, self.regions)
         self._add_notes()
-
-    @once
-    def whole_origin(self) -> tuple[int, int]:
-        """That of the image before options cut anything from it."""
-        return Pixels(self._uncut.description, self._uncut.spectra).origin
 
     def polarity(self) -> str | None:
         stated = self.description.polarity
@@ -54,16 +94,21 @@ class Selection:
         return 1 if levels is None else int(levels[self.pixels.spectra[0]])
 
     @once
-    def _uncut(self) -> Chosen:
+    def _uncut(self) -> Extent:
         """What opens when no option chooses among the spectra. Damage that those avoid is left out."""
         options, whole = self._options, self._whole
         # A run without positions has no grid but that of the chosen spectra.
-        choices = (
-            "region section" if whole.timeline else "region section polarity ms_level precursor product scan_range"
-        )
-        uncut = replace(options, skip_damaged=True, **dict.fromkeys(choices.split()))  # type: ignore[arg-type]
+        choices = dict.fromkeys(["region", "section", *_KINDS * (not whole.timeline)])
+        uncut = replace(options, skip_damaged=True, **choices)  # type: ignore[arg-type]
         undecodable = self._undecodable if options.skip_damaged else dict
-        return select(whole, uncut, Notes(whole.path), undecodable, self._by_scans)
+        chosen = select(whole, uncut, Notes(whole.path), undecodable, self._by_scans)
+        pixels = Pixels(chosen.description, chosen.spectra)
+        return Extent(chosen.description, pixels, pixels, self.notes, options.roi_units, None, Regions.of(whole))
+
+    def _within(self, chosen: Chosen, inside: np.ndarray, name: str) -> Chosen:
+        if not inside[chosen.spectra].any():
+            raise OptionError(f"{self._whole.path}: {name} holds no measured pixel that the other options select")
+        return chosen.within(inside)
 
     def _add_notes(self) -> None:
         description, pixels, notes, size = self.description, self.pixels, self.notes, self.description.pixel_size

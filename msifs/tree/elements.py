@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msifs.places.systems import GRID, Transforms
+from msifs.places.systems import GRID, IN_PIXELS, Transforms, swapped
 from msifs.tree.arrays import Array
 from msifs.tree.encoders import display_limit
 from msifs.tree.nodes import File, Group
@@ -77,9 +77,10 @@ class Raster(Group):
         if (stop <= start).any():
             return None
         values = level.read((slice(0, level.shape[0]), *map(slice, start.tolist(), stop.tolist())))
-        colours = np.moveaxis(values[:3] if len(values) >= 3 else values[[0, 0, 0]], 0, -1) / np.iinfo(values.dtype).max
+        colours = np.moveaxis(values[:3] if len(values) >= 3 else values[[0, 0, 0]], 0, -1)
+        colours = (colours / (255 if values.dtype == np.uint8 else np.quantile(values, 0.999) or 1)).clip(0, 1)
         matrix[:, 2] = matrix @ [*start, 1]
-        return colours, matrix[[1, 0, 2]][:, [1, 0, 2]]
+        return colours, swapped(matrix)
 
 
 class PlainImage(Group):
@@ -107,8 +108,7 @@ class Shapes(Group):
 
     def __init__(self, columns: Callable[[], dict[str, Any]], transforms: Transforms, unit: str = "unit") -> None:
         self.transforms = transforms
-        swap = [1, 0, 2]
-        in_xy = {system: matrix[swap][:, swap] for system, matrix in transforms.items()}
+        in_xy = {system: swapped(matrix) for system, matrix in transforms.items()}
         attributes = {
             "encoding-type": "ngff:shapes",
             "axes": ["x", "y"],
@@ -153,7 +153,8 @@ def _geoparquet(columns: dict[str, Any]) -> bytes:
     index = columns.pop("index")
     frame = pd.DataFrame(columns | {"geometry": shapely.to_wkb(columns["geometry"])}, index)
     table = pa.Table.from_pandas(frame, preserve_index=True)
-    geometry = {"encoding": "WKB", "crs": None, "geometry_types": ["Polygon"]}
+    kinds = {each.geom_type for each in columns["geometry"]}
+    geometry = {"encoding": "WKB", "crs": None, "geometry_types": sorted(kinds)}
     geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": geometry}}
     out = io.BytesIO()
     parquet.write_table(table.replace_schema_metadata(table.schema.metadata | {b"geo": json.dumps(geo).encode()}), out)
@@ -171,6 +172,6 @@ def _transformations(dimensions: tuple[str, ...], transforms: Transforms, unit: 
         matrix[-len(spatial) :, -len(spatial) :] = spatial
         kind, values = simplest(name, matrix)
         transformation = {"type": kind} | ({} if kind == "identity" else {kind: values.tolist()})
-        output = system(name, "unit" if name in ("source", GRID) else unit)
+        output = system(name, "unit" if name in IN_PIXELS else unit)
         found.append(transformation | {"input": system("".join(dimensions), "unit"), "output": output})
     return found

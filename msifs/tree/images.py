@@ -20,7 +20,7 @@ _WHOLE_PLANE_BYTES = 4 * CHUNK_BYTES  # a larger plane is cut into strips
 
 class Images:
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._pixels, self._systems = engine, engine.pixels, Systems(engine)
+        self._engine, self._pixels, self._systems = engine, engine.pixels, Systems(engine.selection.extent)
 
     def image(
         self,

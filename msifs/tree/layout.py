@@ -36,7 +36,11 @@ class Values(NamedTuple):
 class Layout:
     def __init__(self, ions: Catalogue) -> None:
         self.ions, self.engine = ions, ions.engine
-        self.systems, self._images, self.tables = Systems(ions.engine), Images(ions.engine), Tables(ions)
+        self.systems, self._images, self.tables = (
+            Systems(ions.engine.selection.extent),
+            Images(ions.engine),
+            Tables(ions),
+        )
         self.photos, self._shapes = slide_elements(ions.engine, self.systems)
         if ions.engine.options.peaks == "all":
             _ = ions.channels  # now, while the user sees the progress
@@ -104,7 +108,7 @@ class Layout:
         notes: list[str],
     ) -> Group:
         engine, images = self.engine, self._images
-        pixels, region = engine.pixels, engine.description.region
+        pixels, regions = engine.pixels, engine.selection.regions
 
         def peaks() -> Raster | None:
             if not (windows := self.ions.channels):
@@ -119,8 +123,8 @@ class Layout:
 
         tic = images.image("tic", 1, lambda: ["TIC"], lambda *_: values.tic()[None], "channel")
         labels = {"pixels": images.labels("pixels", lambda: np.arange(1, len(pixels) + 1))}
-        if region is not None and np.ptp(region):
-            labels["regions"] = images.labels("regions", lambda: pixels.of_rows(region) + 1)
+        if regions and (len(regions.names) > 1 or regions.outline):
+            labels["regions"] = images.labels("regions", lambda: pixels.of_rows(regions.of_spectra) + 1)
         spectrum = {
             "mz": Array.of(engine.axis.centres, dimensions=("mz",)),
             "mean_spectrum": Array((len(engine.axis),), _FLOAT64, lambda at: values.mean()[at], dimensions=("mz",)),

@@ -13,6 +13,7 @@ from msifs.base.options import Options
 from msifs.base.text import folded
 from msifs.documents.target_lists import read_targets
 from msifs.ions.catalogue import Catalogue
+from msifs.places.placing import open_dataset
 from msifs.readers.detect import DatasetPath
 from msifs.tree.imzml.pair import Pair
 from msifs.tree.layout import Layout
@@ -41,7 +42,7 @@ class StudyFolder(Folder):
         return self._budget.cached((self, found), partial(self._open, found), lambda opened: opened[2])[which]
 
     def _open(self, found: DatasetPath) -> tuple[Folder, Catalogue, int]:
-        ions = Catalogue(found, self._options, self._budget, self._first_seen.get(found, [None])[0])
+        ions = open_dataset(found, self._options, self._budget, self._first_seen.get(found, [None])[0])
         engine = ions.engine
         root = Pair(ions) if self._as_imzml else Layout(ions).live
         entries = {name: root.child(name) for name in root.names()}

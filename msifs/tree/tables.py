@@ -76,7 +76,7 @@ class Tables:
             "X": matrix,
             "obs": self._obs,
             "var": var,
-            "obsm": lambda: _mapping({"spatial": _column(Systems(self._engine).centres())}),
+            "obsm": lambda: _mapping({"spatial": _column(Systems(self._engine.selection.extent).centres())}),
             "uns": _mapping({"spatialdata_attrs": annotates}),
             **{name: _mapping({}) for name in ("layers", "obsp", "varm", "varp")},
         }

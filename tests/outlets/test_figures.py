@@ -154,6 +154,7 @@ def test_the_report_finds_what_went_wrong_in_one_pass(tmp_path, visit, monkeypat
         tmp_path / f"{HOSTILE}.imzML", spectra, instrument=model, stated_range=(300, 900), compressed=["mz"]
     )
     monkeypatch.setattr("msifs.engine.reading.source._MEMORY_SHARE", 0)
+    monkeypatch.setattr("msifs.base.read_speed.Speed.is_slow", True)  # fast storage is read again before it is indexed
     dataset = msifs.open(path)
     dataset.save_report(tmp_path / "a.html")
     assert dataset._engine._source.decoded <= len(places) + 256

@@ -30,6 +30,7 @@ def pasef(tmp_path):
 )
 def test_points_decode_only_the_frames_they_need(pasef, selection, query, frames):
     dataset = msifs.open(pasef[0])
+    assert dataset.metadata  # which reads a sample
     before = dataset._engine._source.decoded
     pd.testing.assert_frame_equal(dataset.points(**selection), pasef[1].query(query).reset_index(drop=True), rtol=1e-11)
     assert dataset._engine._source.decoded - before == frames

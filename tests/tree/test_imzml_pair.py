@@ -64,8 +64,8 @@ def test_a_mount_has_the_bytes_of_an_export_every_time(tmp_path, out, mount, lib
     point = mount(path, "--as", "imzml", "--memory", "100MB")
     assert sorted(os.listdir(point)) == ["run.ibd", "run.imzML"] and "run.imzML" in mount.printed
     assert_holds(point / "run.imzML", truth)
-    for suffix in (".imzML", ".ibd"):
-        assert (point / f"run{suffix}").read_bytes() == out.with_suffix(suffix).read_bytes()
+    assert (point / "run.ibd").read_bytes() == out.with_suffix(".ibd").read_bytes()
+    assert (point / "run.imzML").read_bytes() == re.sub(rb"<cvParam[^>]*ibd SHA-1[^>]*>\n?", b"", out.read_bytes())
     assert "timsTOF fleX" in out.read_text() and "positive scan" in out.read_text()
     assert re.sub("[{}-]", "", re.search("{.*}", out.read_text())[0]) == (point / "run.ibd").read_bytes()[:16].hex()
 

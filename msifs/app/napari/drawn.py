@@ -62,7 +62,10 @@ def save(session: Session, regions: Sequence[Region], path: Path, again: Sequenc
     for number in touched:
         store, shift = session.stores[number], np.zeros(2)
         if store.engine:  # --roi counts from the corner of the whole dataset
-            shift = np.subtract(store.engine.pixels.origin, store.engine.selection.whole_origin) * store.scale[:-3:-1]
+            shift = (
+                np.subtract(store.engine.pixels.origin, store.engine.selection.extent.whole.origin)
+                * store.scale[:-3:-1]
+            )
         elif store.options.keys() & {"region", "roi", "section"}:
             raise OptionError(f"{store.name}: is a copy of a part of its source; draw the regions on the source itself")
         features = [
@@ -78,5 +81,5 @@ def save(session: Session, regions: Sequence[Region], path: Path, again: Sequenc
         content = json.dumps({"type": "FeatureCollection", "features": features})
         if written[-1] != path and written[-1].exists() and written[-1] not in again:
             raise OptionError(f"{written[-1]}: exists; choose another name")
-        saving.text(session.engines, partial(str, content), written[-1], overwrite=True)
+        saving.text(session.sources, partial(str, content), written[-1], overwrite=True)
     return written

@@ -14,7 +14,6 @@ from msifs.app.napari.copies import StoredPeak
 from msifs.base.budget import Results
 from msifs.base.errors import OptionError
 from msifs.base.windows import JointIon
-from msifs.engine import Engine
 from msifs.ions.columns import defining_columns
 from msifs.ions.ion import spanning, where_found
 from msifs.outlets import saving
@@ -63,8 +62,8 @@ class Session:
         self.stores, self.ions, self.warnings, self._kept = other.stores, other.ions, other.warnings, other._kept
 
     @property
-    def engines(self) -> list[Engine]:
-        return [store.engine for store in self.stores if store.engine]
+    def sources(self) -> list[Path]:
+        return [path for store in self.stores if store.engine for path in store.engine.sources]
 
     @property
     def mz_range(self) -> tuple[float, float]:
@@ -174,7 +173,7 @@ class Session:
         import pandas
 
         columns = {"mz": None, "name": ""} | defining_columns([ion.window for ion in ions])
-        saving.peaks(self.engines, lambda: pandas.DataFrame(columns), path, overwrite=True)
+        saving.peaks(self.sources, lambda: pandas.DataFrame(columns), path, overwrite=True)
 
     def _normalized(self, values: np.ndarray, normalize: str) -> np.ndarray:
         if normalize == "none":

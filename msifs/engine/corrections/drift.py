@@ -119,7 +119,7 @@ class _Sightings:
 
     def __init__(self, rows: int, shape: PeakShape, locks: LockMasses | None, warps: bool) -> None:
         self._shape, self._anchors, self._locks = shape, shape.clusters.anchors(), locks
-        self._mz, self._radius = warping.shared_anchors(shape) if warps else (np.empty(0), np.empty(0))
+        self._mz, self._radius = np.array(warping.shared_anchors(shape) if warps else [[], []])
         self._drift, self._points = np.empty(rows), [np.empty((0, 4))]
         self._seen = np.empty((rows, len(self._mz)), np.float32)
 

@@ -79,6 +79,11 @@ class Profiles:
     def can_have_baseline(self) -> bool:
         return not self._why_not()
 
+    @property
+    def has_baseline(self) -> bool:
+        """Enough to matter."""
+        return self._share > _MUCH_BASELINE
+
     def grown(self, span: Range) -> Range:
         """What holds the corrected points of spectra within this span."""
         if not (self.steps and self.lacks_zeros):
@@ -96,7 +101,7 @@ class Profiles:
         return before.mz, before.intensity, before.intensity - after.intensity
 
     def add_notes(self) -> None:
-        if not self._options.baseline and self._share > _MUCH_BASELINE:
+        if not self._options.baseline and self.has_baseline:
             self._source.notes.warn(
                 f"the spectra stand on a baseline, which is about {self._share:.0%} of the median peak's value and so "
                 "hides differences; --baseline auto subtracts it"

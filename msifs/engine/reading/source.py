@@ -21,7 +21,7 @@ from msifs.engine.reading.blocks import EVERYTHING, Block, Rows
 from msifs.engine.reading.forms import form_of
 from msifs.readers.detect import DatasetPath
 from msifs.readers.protocol import Batch, EventReader, ReadAheadReader, Reader, SliceReader
-from msifs.selection.served import Selection
+from msifs.selection.served import Placing, Selection
 
 BLOCK_POINTS = 400_000  # small enough to stay in the processor's cache
 CHEAP_VALUES = 20_000_000  # so many points are read, and so many values held, without being asked for
@@ -32,7 +32,7 @@ _READER_OPTIONS = ("mobility", "precursor", "spectra", "recalibration", "rapifle
 
 
 class Source:
-    def __init__(self, found: DatasetPath, options: Options, budget: Budget) -> None:
+    def __init__(self, found: DatasetPath, options: Options, budget: Budget, placing: Placing | None = None) -> None:
         self.options, self.budget = options, budget
         self.decoded = 0  # spectra, whole or in part
         self._lock = threading.Lock()
@@ -44,7 +44,7 @@ class Source:
         settings = [getattr(options, name) for name in _READER_OPTIONS]
         self._state = cache.digest(self._identity.stamps, as_read.fingerprint, settings)
         self.selection = selection = Selection(
-            as_read, options, self._undecodable, isinstance(self.reader, EventReader)
+            as_read, options, self._undecodable, isinstance(self.reader, EventReader), placing
         )
         self.description, self.pixels, self.notes = selection.description, selection.pixels, selection.notes
         if window := selection.kinds.window:

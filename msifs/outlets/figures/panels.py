@@ -110,7 +110,7 @@ def _check(layouts: Mapping[str, Layout], channels: list[Channel], style: Style)
         raise OptionError(f"matplotlib has no colour map {style.cmap!r}; try viridis, magma or gray")
     if style.photo and not any(map(_photo_of, layouts.values())):
         path = next(iter(layouts.values())).engine.description.path
-        raise OptionError(f"{path}: has no photograph that is aligned with the pixels")
+        raise OptionError(f"{path}: has no photograph that is aligned with the pixels; --optical gives it one")
 
 
 def _views(layouts: Mapping[str, Layout]) -> list[_View]:
@@ -150,7 +150,9 @@ def _panel(
 ) -> None:
     images, (width, height) = [view.image(each) for each in shown], view.size
     look = {"extent": (0, width, height, 0), "interpolation": "none", "zorder": 1}
-    look["alpha"] = _OVER_PHOTO if style.photo and _photo_of(view.layout) else None
+    if style.photo and _photo_of(view.layout):  # it shows through where there is no signal
+        look["alpha"], has_signal = _OVER_PHOTO, np.any([image > 0 for image in images], axis=0)
+        images = [np.where(has_signal, image, np.nan) for image in images]
     if style.overlay:
         colours = sum(scale.to_rgba(np.nan_to_num(image))[..., :3] for image, scale in zip(images, scales, strict=True))
         axes.imshow(np.dstack([colours, np.isfinite(images[0])]), **look)

@@ -55,8 +55,9 @@ def mounted(ions: "Catalogue", mountpoint: str | None, allow_other: bool, format
 
 def start(request: Request, in_logs: bool = False) -> dict[str, Any]:
     """Returns a summary of what was mounted. `in_logs` is for `progress.shown`."""
-    command = [sys.executable, "-P", "-m", "msifs.outlets.fuse.server", json.dumps(asdict(request))]
-    with tempfile.TemporaryFile() as said:
+    with tempfile.TemporaryFile() as said, tempfile.TemporaryDirectory() as folder:
+        Path(folder, "request").write_text(json.dumps(asdict(request)))  # a mask is too long for a command line
+        command = [sys.executable, "-P", "-m", "msifs.outlets.fuse.server", str(Path(folder, "request"))]
         server = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=said, **system.apart()
         )

@@ -138,7 +138,7 @@ def _driver(request: Request) -> Driver:
 
 def main() -> None:
     """Started by `launch.start`, which reads lines of JSON from standard output until the mount is ready."""
-    request, lock, done = Request(**json.loads(sys.argv[1])), threading.Lock(), threading.Event()
+    request, lock, done = Request(**json.loads(Path(sys.argv[1]).read_text())), threading.Lock(), threading.Event()
 
     def tell(message: dict[str, Any]) -> None:
         with lock:

@@ -42,7 +42,7 @@ class ViaRclone:
         self.state: dict[str, Any] = {"via": "rclone", "driver": program}
 
     def start(self, hosted: Hosted, point: Path, on_error: Callable[[], None], on_end: Callable[[], None]) -> None:
-        from msifs.outlets.http.server import serving
+        from msifs.outlets.http.listening import serving
 
         address = self._cleanup.enter_context(serving(hosted, "store", as_files=True))
         # In the environment, where other users cannot read the token. The user's own settings must not apply.

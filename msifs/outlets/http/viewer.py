@@ -114,7 +114,7 @@ def _photo(ions: Catalogue, _: Query) -> dict[str, Any] | None:
     """The part that lies under the image, and the matrix that takes its (x, y) to the image's pixels."""
     from PIL import Image
 
-    photos = slide_elements(ions.engine, Systems(ions.engine))[0].values()
+    photos = slide_elements(ions.engine, Systems(ions.engine.selection.extent))[0].values()
     photo = next((each for each in photos if GRID in each.transforms), None)
     if not (
         part := photo and photo.under(GRID, (np.zeros(2), np.array(ions.engine.pixels.shape[:-3:-1])), _PHOTO_PIXELS)

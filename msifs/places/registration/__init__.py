@@ -1,0 +1,1 @@
+"""Lays an image of a section on its ion images. docs/places.md has the method."""
