@@ -14,7 +14,7 @@ import pytest
 from msifs.app import cli
 from msifs.app import tissue as planted
 from msifs.base.options import Options, flag
-from tests.conftest import ROOT
+from tests.conftest import ROOT, run
 
 
 def examples(page, language):
@@ -93,3 +93,19 @@ def test_the_sharing_page(after_the_demo):
     exec(examples("docs/sharing.md", "python")[0], names := {})
     np.testing.assert_allclose(names["image"].sum(), planted.planted()[885.5499].sum(), 1e-3)
     assert any(np.array_equal(names["image"], each) for each in names["peaks"])
+
+
+def test_from_a_run_and_a_scan_to_a_table(after_the_demo, monkeypatch):
+    from msifs.app import demo_stain
+
+    Path("msifs-demo/study").mkdir()
+    planted.write(Path("msifs-demo/study/injured.imzML"), injured=True)
+    planted.write_list(Path("msifs-demo/lipids.csv"))
+    demo_stain.write(Path("msifs-demo"))
+    monkeypatch.chdir("msifs-demo")
+    for line in examples("docs/places.md", "sh")[0].splitlines()[1:]:
+        run(*line.split()[1:])
+    exec(examples("docs/places.md", "python")[0], names := {})
+    ratios = names["table"].loc["lesion"] / names["table"].loc["other side"]
+    np.testing.assert_allclose(ratios[list(planted.IN_THE_LESION)], list(planted.IN_THE_LESION.values()), 0.15)
+    assert Path("stained-check.png").exists() and names["changes"]["name"].iloc[0] == "FA 20:4"

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 import msifs
-from msifs.app import console, tissue
+from msifs.app import console, demo_stain, tissue
 from msifs.base.errors import MountError, writing
 from msifs.outlets.fuse import launch, mounts
 from msifs.tree.encoders import display_limit
@@ -25,6 +25,7 @@ def run(folder: Path, keep: bool) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tissue.write(source)
         tissue.write_study(folder / "study")
+        demo_stain.write(folder)
     try:
         summary = launch.start(launch.Request(str(source), str(point), {}, False), in_logs=True)
     except MountError as error:

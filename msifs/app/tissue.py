@@ -84,5 +84,9 @@ def write_study(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     write(folder / "healthy.imzML")
     write(folder / "injured.imzML", injured=True)
+    write_list(folder.parent / "lipids.csv")
+
+
+def write_list(path: Path) -> None:
     rows = "".join(f"{mz},{name}\n" for name, mz, _ in LIPIDS)
-    (folder.parent / "lipids.csv").write_text(f"mz,name\n{rows}")
+    path.write_text(f"mz,name\n{rows}")

@@ -45,6 +45,13 @@ def tissue_rows(ions: Catalogue) -> np.ndarray:
     return engine.pixels.of_rows(found["spectra"])
 
 
+def lie_beside(images: np.ndarray, on_tissue: np.ndarray) -> np.ndarray:
+    """Which of `[ion, row]` are higher beside the tissue than on it."""
+    if on_tissue.all() or not on_tissue.any():
+        return np.zeros(len(images), bool)
+    return np.asarray(images[:, ~on_tissue].mean(axis=1, dtype=float) > images[:, on_tissue].mean(axis=1, dtype=float))
+
+
 def found_in(whole: Catalogue) -> cache.Arrays:
     """A mask of all "spectra", and any "doubt" in words."""
     engine = whole.engine

@@ -1,6 +1,7 @@
 """The report, and a dataset's summary in a notebook. Jinja escapes all text."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jinja2
@@ -16,6 +17,7 @@ from msifs.base.version import __version__
 from msifs.base.windows import JointIon
 from msifs.ions.catalogue import Catalogue
 from msifs.outlets.figures import charts, panels, subjects
+from msifs.places.on_tissue import lie_beside, tissue_rows
 from msifs.samples.sections import Sections
 from msifs.tree.layout import Layout
 
@@ -66,6 +68,13 @@ def report(layouts: Sections) -> str:
         if (names := [name for name in ion.own if name in engines])
     ]
     shown.sort(key=lambda each: -np.concatenate(list(each.values.values())).mean())
+    tissues = {name: tissue_rows(layouts[name].ions) for name in engines}
+    beside = [[name for name, own in each.values.items() if lie_beside(own[None], tissues[name])[0]] for each in shown]
+    shown = [
+        replace(each, name=f"{each.name} (off the tissue)".strip()) if 2 * len(names) > len(each.values) else each
+        for each, names in zip(shown, beside, strict=True)
+    ]
+    mask = subjects.Channel("", "Taken to be tissue", "1 on it, 0 beside it", {n: 1.0 * t for n, t in tissues.items()})
     sections = [
         _described(layouts[name].ions)
         | {"name": name, "checks": _checks(layouts[name].ions, qualities[name], sum(name in ion.own for ion in ions))}
@@ -85,6 +94,9 @@ def report(layouts: Sections) -> str:
         sections=sections,
         errors=layouts.errors,
         tic=panels.draw(layouts, [subjects.total_ion_current(layouts)], panels.Style()).as_uri(),
+        tissue=panels.draw(layouts, [mask], panels.Style()).as_uri()
+        if not all(map(np.all, tissues.values()))
+        else None,
         ions=[{"channel": each, "means": {key: sums.mean() for key, sums in each.values.items()}} for each in shown],
         ion_images=panels.draw(layouts, shown, panels.Style()).as_uri() if shown else None,
         comparison=charts.between_sections(engines, qualities).as_uri() if len(engines) > 1 else None,

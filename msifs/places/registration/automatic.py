@@ -17,7 +17,7 @@ _SIDES = 36, 100, 200  # cells, for the search, the verdict and the last fit
 _SCALE_STEP = 1.14
 _STAGES = 0.5, 2.0, 4.2, 8.5  # the image's side over the measured area's, where the scale is not known
 _MOST_CELLS = 3_000_000
-_LEAD, _AGREEING, _LEAST_TILES = 1.5, 0.5, 6
+_LEAD, _SMALL_LEAD, _AGREEING, _LEAST_TILES = 1.5, 1.25, 0.5, 6
 
 
 class Match(NamedTuple):
@@ -56,7 +56,11 @@ def match(
                 poses.agreement(fine, best),
             )
             task.advance()
-            if confident := lead >= _LEAD and agreeing >= max(_AGREEING * tiles, _LEAST_TILES):
+            # A brain's mirror image scores nearly as well, but its parts each want another shift.
+            is_clear = lead >= _LEAD or (
+                lead >= _SMALL_LEAD and agreeing >= max(0.75 * tiles, 1.5 * poses.agreement(fine, rivals[0])[0])
+            )
+            if confident := is_clear and agreeing >= max(_AGREEING * tiles, _LEAST_TILES):
                 break
     against = f"{lead:.1f} times as well as any other" if lead < 100 else "far better than any other"
     verdict = f"{agreeing} of {tiles} parts of the section agree with the best pose, which fits {against}"

@@ -39,6 +39,11 @@ class PixelSize:
     def settle(self, description: Description, positions: Positions) -> None:
         """Fill in the pixel size and the corner."""
         beside, size = mis.raster_beside(description.path, description.warnings), self.stated
+        if beside:
+            description.assumptions.append(
+                f"{description.path.stem}.mis gives no regions or photograph here, as imzML does not say which area a "
+                "spot is in; --regions takes flexImaging's spot list, and --optical the photograph"
+            )
         if size and beside and not np.allclose(size, beside, rtol=0.01):
             self._warnings[f"the pixel size of {size[0]:g} µm was used, but the .mis file has {beside[0]:g} µm"] = None
         others = {
