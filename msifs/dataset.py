@@ -40,7 +40,7 @@ What = float | str | Ion
 def open(source: StrPath, **options: Any) -> "Dataset":
     """Open an imzML or Bruker dataset. The options are the command line's, as in `bin_width=0.01`."""
     settings = Options.of(as_text(options))
-    Sections.of_dataset(handle := Handle.open(find_one(source), settings)).say_warnings(look=False)
+    Sections.of_dataset(handle := Handle.open(find_one(source), settings)).say_warnings()
     return Dataset(handle)
 
 
@@ -57,7 +57,7 @@ class Dataset(Front):
     def _repr_html_(self) -> str | None:
         from msifs.outlets.figures.pages import summary
 
-        return summary(self._handle.layout) if self._handle.is_open else None
+        return summary(self._sections) if self._handle.is_open else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Dataset, (self._handle,)
@@ -313,7 +313,7 @@ class Dataset(Front):
         from msifs.outlets.copy.materialize import materialize
 
         target = Path(path).expanduser().absolute()
-        materialize(self._handle.layout, target, overwrite, ions, shapes, scheduler)
+        materialize(self._handle.layout, target, overwrite, ions, shapes, scheduler or self._handle.options.scheduler)
         return target
 
     def mount(

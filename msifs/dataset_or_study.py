@@ -27,7 +27,10 @@ def answer(method: Method) -> Method:
     def run(self: "Front", *arguments: Any, **keywords: Any) -> Any:
         with progress.shown():
             result = method(self, *arguments, **keywords)
+            self._sections.look()
             self._sections.say_warnings()
+        if hasattr(result, "attrs") and hasattr(result, "columns"):  # a DataFrame
+            result.attrs.setdefault("msifs", self._sections.provenance())
         return result
 
     return cast(Method, run)
@@ -62,16 +65,25 @@ class Front(ABC):
         clip: float = 99,
         cmap: str = "viridis",
         columns: int | None = None,
+        by: str | None = None,
+        limits: Range | None = None,
+        outlines: bool = False,
+        width: float | None = None,
     ) -> "Figure":
         """A matplotlib Figure of one ion or several, as `Dataset.ion` takes them; of none, the total ion current.
 
         `overlay` shows up to three in one picture, and `photo` puts the slide's photograph beneath. Colours end at the
-        percentile `clip` of an ion's signal, and hold for all sections and planes.
+        percentile `clip` of an ion's signal, and hold for all sections and planes; `limits` fixes them. `by` is a
+        column of the sheet, and gives a row for each group. `outlines` draws the regions, and `width` is in mm.
         """
-        from msifs.outlets.figures import panels, subjects
+        from msifs.outlets.figures import panels, subjects, views
 
         shown = subjects.shown(self._sections, mzs, ppm, da, mobility, names)
-        return panels.draw(self._sections, shown, panels.Style(overlay, photo, clip, cmap, columns))
+        return panels.draw(
+            views.views_of(self._sections, by),
+            shown,
+            panels.Style(overlay, photo, clip, cmap, columns, limits, outlines, width),
+        )
 
     @contextmanager
     def serve(self, format: str = "zarr") -> Iterator[str]:
@@ -83,7 +95,7 @@ class Front(ABC):
         from msifs.outlets.http.listening import serving
 
         check_format(format)
-        name = store_name(self._sections.path, [engine.found for engine in self._sections.engines], format)
+        name = store_name(self._sections.path, [each.found for each in self._sections.handles.values()], format)
         with serving(Hosted.of(self._sections, format), name) as address:
             yield address.store
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @progress.shown()
 def open_study(folder: StrPath, **options: Any) -> "Study":
     """Open every dataset in a folder, at any depth and of any mix of formats, with the options of `msifs.open`."""
-    (sections := Sections.of_study(folder, Options.of(as_text(options)))).say_warnings(look=False)
+    (sections := Sections.of_study(folder, Options.of(as_text(options)))).say_warnings()
     return Study(sections)
 
 
@@ -53,7 +53,7 @@ class Study(Mapping[str, Dataset], Front):
 
     @answer
     def to_anndata(self) -> "anndata.AnnData":
-        """All pixels by `peaks()`, with `obs["dataset"]`. A peak of the other polarity is NaN: it was not measured."""
+        """All pixels by `peaks()`, with `obs["dataset"]`. What a dataset did not measure is NaN."""
         return self._table().to_anndata()
 
     @answer
@@ -65,6 +65,32 @@ class Study(Mapping[str, Dataset], Front):
             self._sections.sources, lambda: self._table().streamed(), target := Path(path).expanduser(), overwrite
         )
         return target
+
+    @answer
+    def means(self, tissue: bool = True, region: str | int | None = None) -> "anndata.AnnData":
+        """Samples by `peaks()`: each one's mean over its pixels on the `tissue`, and in the named `region`."""
+        from msifs.samples.sample_means import Means
+
+        return Means(self._sections, tissue, region).to_anndata()
+
+    @answer
+    def compare(
+        self,
+        by: str,
+        first: Any,
+        second: Any,
+        subject: str | None = None,
+        block: str | None = None,
+        tissue: bool = True,
+        region: str | int | None = None,
+    ) -> "pandas.DataFrame":
+        """`peaks()` in two groups of the sheet's column `by`, by ascending `p`. The fold change is first over second.
+
+        Samples of one `subject` are averaged, unless it is in both groups, which pairs them. `block` is a batch.
+        """
+        from msifs.samples.groups import Comparison, Question
+
+        return Comparison(self._sections, Question(by, first, second, subject, block, tissue, region)).table
 
     def _table(self) -> "JointTable":
         from msifs.samples.joint_table import JointTable

@@ -63,12 +63,15 @@ def test_the_tutorial_from_top_to_bottom(mount, monkeypatch):
     assert len(names["peaks"]) == 26
     changes = names["changes"].head(6).set_index(names["changes"]["mz"].head(6).round(2))["log2_fold_change"]
     np.testing.assert_allclose(changes[[303.23, 834.53, 885.55]], np.log2([4, 0.3, 0.5]), atol=0.15)
-    assert (names["means"].loc["injured"] / names["means"].loc["healthy"]).idxmax() == "FA 20:4"
+    top = names["answer"].iloc[0]
+    assert (
+        top["name"] == "FA 20:4" and top["q"] < 0.05 and 2 ** top["log2_fold_change"] == pytest.approx(7 / 6, abs=0.05)
+    )
     tissue = planted.structures() >= 0
     truth = np.where(planted.lesion() & (planted.structures() == 0), 5, planted.structures())[tissue]
     clusters = names["injured"].obs["cluster"].to_numpy()
     assert len({np.bincount(clusters[truth == each]).argmax() for each in range(6)}) == 6
-    np.testing.assert_array_equal(names["intensity"], anndata.read_h5ad("lipids.h5ad").X[tissue.sum()])
+    np.testing.assert_array_equal(names["intensity"], anndata.read_h5ad("lipids.h5ad")["injured-0"].X[0])
     assert all(
         Path(name).stat().st_size > 5000 for name in ("report.html", "sections.pdf", "overlay.png", "clusters.png")
     )

@@ -49,11 +49,15 @@ def aggregate(engine: Engine, by: Any, system: str | None, peaks: Callable[[], S
     windows = peaks()
     var = peak_table.peaks(engine, windows).set_axis(window_labels(windows))
     return peak_table.annotated(
-        _means(engine, windows, shares, count), obs.assign(**added), var, centres * (dx, dy), [engine]
+        means_of(engine, windows, shares, count).astype(engine.dtype),
+        obs.assign(**added),
+        var,
+        centres * (dx, dy),
+        engine.provenance(),
     )
 
 
-def _means(engine: Engine, windows: Sequence[Window], shares: Shares, count: int) -> np.ndarray:
+def means_of(engine: Engine, windows: Sequence[Window], shares: Shares, count: int) -> np.ndarray:
     """`[shape, window]`, weighted by the shares. NaN for a shape that has none."""
     lock = threading.Lock()
     weights = sparse.csr_array((shares.part, (shares.row, shares.shape)), (len(engine.pixels), count))
@@ -78,4 +82,4 @@ def _means(engine: Engine, windows: Sequence[Window], shares: Shares, count: int
     elif windows:
         engine.feed.scan(read, lambda _: None, chosen)
     area = np.bincount(shares.shape, shares.part, count)
-    return (totals / np.where(area > 0, area, np.nan)[:, None]).astype(engine.dtype)
+    return np.asarray(totals / np.where(area > 0, area, np.nan)[:, None])

@@ -10,7 +10,6 @@ import pandas as pd
 
 from msifs.analyses import comparison
 from msifs.base.options import Options
-from msifs.base.text import printable
 from msifs.base.windows import Window
 from msifs.engine import Engine
 from msifs.ions.abundance import Statistics, statistics
@@ -35,7 +34,7 @@ class PeakTable:
     var: Callable[[], pd.DataFrame]
     stream: Callable[[Callable[[np.ndarray], None]], None]  # hands over the rows, some at a time and in order
     options: Options
-    engines: Sequence[Engine]
+    provenance: Callable[[], dict[str, str]]
 
     @property
     def dtype(self) -> np.dtype:
@@ -54,7 +53,13 @@ def streamed(ions: Catalogue) -> PeakTable:
         Systems(engine.selection.extent).centres(),
     )
     return PeakTable(
-        obs(engine), centres, labels, lambda: peaks(engine, windows).set_axis(labels), stream, engine.options, [engine]
+        obs(engine),
+        centres,
+        labels,
+        lambda: peaks(engine, windows).set_axis(labels),
+        stream,
+        engine.options,
+        engine.provenance,
     )
 
 
@@ -90,7 +95,7 @@ def describe(windows: Sequence[Window], found: Statistics, has_mobility: bool, c
 def pixels_by_peaks(engine: Engine, windows: Sequence[Window]) -> "AnnData":
     values = np.empty((len(engine.pixels), len(windows)), engine.dtype)
     var = peaks(engine, windows, values).set_axis(window_labels(windows))
-    return annotated(values, obs(engine), var, Systems(engine.selection.extent).centres(), [engine])
+    return annotated(values, obs(engine), var, Systems(engine.selection.extent).centres(), engine.provenance())
 
 
 def obs(engine: Engine) -> pd.DataFrame:
@@ -105,21 +110,10 @@ def annotated(
     obs: pd.DataFrame,
     var: pd.DataFrame,
     centres: np.ndarray | None,
-    engines: Sequence[Engine],
+    provenance: dict[str, str],
 ) -> "AnnData":
     from anndata import AnnData
 
     var.index = var.index.astype(str)
     places = {} if centres is None else {"spatial": centres}
-    return AnnData(values, obs, var, uns={"msifs": provenance(engines)}, obsm=places)
-
-
-def provenance(engines: Sequence[Engine]) -> dict[str, str]:
-    """With the warnings so far, a line for each. A study has a line for each source too."""
-    made = [engine.provenance() for engine in engines]
-    warnings = [
-        f"{own['source']}: {printable(text)}"
-        for own, engine in zip(made, engines, strict=True)
-        for text in engine.notes.report()["warnings"]
-    ]
-    return made[0] | {"source": "\n".join(own["source"] for own in made), "warnings": "\n".join(warnings)}
+    return AnnData(values, obs, var, uns={"msifs": provenance}, obsm=places)

@@ -211,15 +211,12 @@ def info(
 @_overwrite
 @click.option("--ions", is_flag=True, help="Write images/ions even where it is vastly larger than the data.")
 @click.option("--shapes", is_flag=True, help="Add a polygon for each pixel.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster, which shares the filesystem.")
 @dataset_options
-def materialize(
-    source: Path, out: Path, overwrite: bool, ions: bool, shapes: bool, scheduler: str | None, **options: Any
-) -> None:
+def materialize(source: Path, out: Path, overwrite: bool, ions: bool, shapes: bool, **options: Any) -> None:
     """Write a dataset as a real, compressed store."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the unfinished copy is removed
     with _opened(source, options) as dataset:
-        path = dataset.materialize(out, overwrite=overwrite, ions=ions, shapes=shapes, scheduler=scheduler)
+        path = dataset.materialize(out, overwrite=overwrite, ions=ions, shapes=shapes)
     report = json.loads((path / "zarr.json").read_bytes())["attributes"]["msifs"]
     click.echo(f"Wrote {path} ({format_size(sum(file.stat().st_size for file in path.rglob('*') if file.is_file()))})")
     console.describe_data(report["metadata"], report["options"], report)
@@ -311,15 +308,22 @@ def export(source: Path, out: Path, overwrite: bool, **options: Any) -> None:
 @click.option("--clip", type=float, default=99, metavar="PERCENT", help="Where the colours end. Default: 99.")
 @click.option("--cmap", default="viridis", metavar="NAME", help="A matplotlib colour map. Default: viridis.")
 @click.option("--columns", type=int, metavar="N", help="Pictures in a row.")
+@click.option("--by", metavar="COLUMN", help="A row for each group in this column of --sheet. Default: group.")
+@click.option("--limits", **RANGE, help="Where the colours start and end, in place of --clip.")
+@click.option("--outlines", is_flag=True, help="Draw the regions' outlines.")
+@click.option("--width", type=float, metavar="MM", help="Of the figure. Default: for a study, at most a page's 180.")
 @_overwrite
 @dataset_options
 def plot(
     source: Path, ions: tuple[str, ...], out: Path, names: tuple[str, ...], overwrite: bool, **options: Any
 ) -> None:
-    """Draw ions, by m/z, a target's name or formula, of a dataset or a folder of them, as .png, .svg or .pdf."""
+    """Draw ions, by m/z, a target's name or formula, of a dataset or a folder of them, as .png, .tif, .svg or .pdf."""
     from msifs.outlets import saving
 
-    style = {name: options.pop(name) for name in ("da", "overlay", "photo", "clip", "cmap", "columns")}
+    style = {
+        name: options.pop(name)
+        for name in ("da", "overlay", "photo", "clip", "cmap", "columns", "by", "limits", "outlines", "width")
+    }
     with _sections(source, options) as (sections, data):
         saving.figure(sections.sources, lambda: data.plot(ions or None, names=names or None, **style), out, overwrite)
         click.echo(f"Wrote {out}")
@@ -374,6 +378,44 @@ def register(
                 f"{image}: is not registered, as {found.verdict}. {picture} shows the best guess; {way_on}"
             )
         click.echo(f"Wrote {found.save(out, overwrite=overwrite)}: {found.verdict}. Check it in {picture}")
+
+
+@main.command()
+@_source
+@click.argument("out", type=_PATH)
+@click.option(
+    "--by", nargs=3, required=True, metavar="COLUMN FIRST SECOND", help="A column of --sheet, and two groups."
+)
+@click.option("--subject", metavar="COLUMN", help="Its samples are averaged, or paired if they are in both groups.")
+@click.option("--block", metavar="COLUMN", help="A batch, such as the slide or the day.")
+@click.option("--all-pixels", is_flag=True, help="Count the matrix beside the tissue too.")
+@_overwrite
+@dataset_options
+def compare(
+    source: Path,
+    out: Path,
+    by: tuple[str, str, str],
+    subject: str | None,
+    block: str | None,
+    all_pixels: bool,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Find the ions that differ between two groups of a study's samples. Writes a .csv table or an .html page."""
+    from msifs.outlets import saving
+    from msifs.outlets.figures.comparison_page import page
+    from msifs.samples.groups import Comparison, Question
+    from msifs.samples.sections import Sections
+
+    is_table = saving.kind_of(out, "csv", "html", "htm") == "csv"
+    asked = Question(*by, subject, block, not all_pixels, options.pop("region"))
+    with progress.shown(in_logs=True), closing(Sections.of_study(source, Options.of(options))) as sections:
+        with saving.new_file(sections.sources, out, overwrite) as partial:
+            found = Comparison(sections, asked)
+            saving.write_table(found.table, partial) if is_table else partial.write_text(page(found), "utf-8")
+        click.echo(f"Wrote {out}: {(found.table['q'] < 0.05).sum():,} of {len(found.table):,} ions differ at q < 0.05")
+        console.field("method", found.method)
+        console.all_warnings(sections)
 
 
 @main.command()

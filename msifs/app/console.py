@@ -12,7 +12,7 @@ import click
 
 from msifs.base.activity import Progress
 from msifs.base.facts import facts, some
-from msifs.base.options import as_flags, format_size
+from msifs.base.options import OF_SPEED, as_flags, format_size
 from msifs.base.progress import describe
 
 if TYPE_CHECKING:
@@ -52,16 +52,13 @@ def describe_data(report: dict[str, Any], given: dict[str, Any], said: dict[str,
 
 
 def options(given: dict[str, Any]) -> None:
-    if changing := {name: value for name, value in given.items() if name not in ("memory", "index")}:
+    if changing := {name: value for name, value in given.items() if name not in OF_SPEED}:
         field("options", as_flags(changing))
 
 
 def all_warnings(sections: "Sections") -> None:
-    for name, cause in sections.errors.items():
-        field("warning", f"{name} is left out: {cause}")
-    for name, layout in sections.items():
-        layout.ions.notes()
-        notes({"warnings": [f"{name}: " * sections.is_study + text for text in layout.engine.notes.with_alerts()]})
+    sections.look()
+    notes({"warnings": sections.warnings()})
 
 
 def study(datasets: Any) -> None:

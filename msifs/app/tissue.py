@@ -24,6 +24,7 @@ LIPIDS = (
     ("ST 42:1;O", 906.6346, (150, 1300, 150, 2300, 20)),
 )
 IN_THE_LESION = {"FA 20:4": 4, "PS 40:6": 0.3, "PI 38:4": 0.5}  # factors
+_MATRIX = 385.1459, 577.2146  # clusters of 9-aminoacridine
 _ISOTOPE = 1.003355
 
 
@@ -61,29 +62,43 @@ def planted(injured: bool = False) -> dict[float, np.ndarray]:
     return images
 
 
-def write(path: Path, injured: bool = False) -> None:
-    """As processed imzML, with 1.5 ppm of jitter and noise peaks. An injured one was calibrated 2 ppm higher."""
+def write(path: Path, injured: bool = False, animal: int = 0) -> None:
+    """As processed imzML, with 1.5 ppm of jitter and noise peaks. An injured one was calibrated 2 ppm higher.
+
+    Further animals differ a little in each lipid, and were measured coarsely, with the matrix around them.
+    """
     from pyimzml.ImzMLWriter import ImzMLWriter
 
-    images, rng = planted(injured), np.random.default_rng(2 + 10 * injured)
+    images, rng = planted(injured), np.random.default_rng(2 + 10 * injured + 100 * animal)
     masses, levels = np.array(list(images)) * (1 + 2e-6 * injured), np.array(list(images.values()))
+    measured, step = structures() >= 0, 3 if animal else 1
+    if animal:
+        amounts = np.array([rng.lognormal(0, 0.025) for _ in LIPIDS])[
+            np.abs(masses[:, None] - 1 - [mz for _, mz, _ in LIPIDS]).argmin(axis=1)
+        ]
+        levels = np.concatenate([(levels * amounts[:, None, None]).round(), [~measured * 9000.0] * len(_MATRIX)])
+        masses, measured = np.r_[masses, _MATRIX] * (1 + 1e-6 * rng.uniform(-4, 4)), np.ones_like(measured)
     with ImzMLWriter(str(path), mode="processed", spec_type="centroid", polarity="negative") as writer:
-        for y, x in np.argwhere(structures() >= 0).tolist():
+        for y, x in (np.argwhere(measured[::step, ::step]) * step).tolist():
             mz = np.r_[masses * (1 + 1.5e-6 * rng.standard_normal(len(masses))), rng.uniform(250, 1000, 40)]
             intensity = np.r_[levels[:, y, x], np.ceil(rng.exponential(12, 40))]
-            order = np.argsort(mz)
-            writer.addSpectrum(mz[order], intensity[order], (x + 1, y + 1))
+            order = [at for at in np.argsort(mz) if intensity[at]]
+            writer.addSpectrum(mz[order], intensity[order], (x // step + 1, y // step + 1))
     # pyimzML cannot write a pixel size.
     term = '<cvParam cvRef="IMS" accession="IMS:10000{}" name="pixel size {}" value="{}" unitAccession="UO:0000017"/>\n'
-    sizes = term.format(46, "(x)", PITCH_UM) + term.format(47, "y", PITCH_UM)
+    sizes = term.format(46, "(x)", step * PITCH_UM) + term.format(47, "y", step * PITCH_UM)
     path.write_bytes(path.read_bytes().replace(b"</scanSettings>", f"{sizes}</scanSettings>".encode(), 1))
 
 
 def write_study(folder: Path) -> None:
-    """A healthy section and an injured one, and beside their folder a list of the lipids."""
+    """Three healthy animals and three injured ones, and beside their folder a sheet and a list of the lipids."""
     folder.mkdir(exist_ok=True)
-    write(folder / "healthy.imzML")
-    write(folder / "injured.imzML", injured=True)
+    rows = ["dataset,group,animal"]
+    for group in ("healthy", "injured"):
+        for animal in range(3):
+            write(folder / f"{(name := group + f'-{animal + 1}' * bool(animal))}.imzML", group == "injured", animal)
+            rows.append(f"{name},{group},mouse {len(rows)}")
+    (folder.parent / "samples.csv").write_text("\n".join([*rows, ""]))
     write_list(folder.parent / "lipids.csv")
 
 

@@ -12,13 +12,13 @@ from msifs.base.options import Options, flag
 
 RANGE: dict[str, Any] = {"type": float, "nargs": 2, "metavar": "LO HI"}
 _GROUPS = {
-    "Which pixels": "tissue region regions roi roi_units optical section skip_damaged",
+    "Which pixels": "sheet tissue region regions roi roi_units optical section skip_damaged",
     "Which spectra": "polarity ms_level precursor product scan_range spectra mobility repeats",
     "Peaks and targets": "targets adduct snap ppm peaks snr min_frequency charge",
     "Corrections": "normalize normalize_to threshold align lock_mass warp smooth baseline baseline_width",
     "Bins": "mz_range bin_width bins reference_mz axis method",
     "Where the file is wrong or silent": "pixel_size z_spacing treat_as recalibration rapiflex_axis",
-    "Memory and speed": "memory index table dtype",
+    "Memory and speed": "memory index scheduler table dtype",
 }
 _EXAMPLES = {
     "mount": ["mount run.d run.zarr --normalize tic", "mount run.d run-imzml --as imzml"],
@@ -33,6 +33,7 @@ _EXAMPLES = {
     "export": ["export run.d table.h5ad", "export run.d lipids.ome.tif --targets lipids.csv"],
     "plot": ["plot run.d 885.5499 888.6240 figure.pdf --overlay"],
     "register": ["register run.d stained.svs stained.json"],
+    "compare": ["compare study-folder result.html --sheet samples.csv --by group KO WT --subject animal"],
     "report": ["report run.d report.html"],
     "cache": ["cache --clear"],
     "demo": ["demo"],

@@ -121,6 +121,29 @@ class Budget(Results):
         self.clear()
 
 
+class Share(Budget):
+    """What one dataset of a study keeps in its budget. That holds on to the dataset, until `close` drops it."""
+
+    def __init__(self, whole: Budget) -> None:
+        self.capacity, self.threads, self.pool = whole.capacity, whole.threads, whole.pool
+        self.background_turn, self._whole, self._keys = whole.background_turn, whole, set[Hashable]()
+        self._lock, self._making = threading.Lock(), {}
+
+    def get(self, key: Hashable) -> Any:
+        return self._whole.get(key)
+
+    def put(self, key: Hashable, value: object, size: int) -> None:
+        self._keys.add(key)
+        self._whole.put(key, value, size)
+
+    def drop(self, key: Hashable) -> None:
+        self._whole.drop(key)
+
+    def close(self) -> None:
+        while self._keys:
+            self.drop(self._keys.pop())
+
+
 def ordered(pool: ThreadPoolExecutor, function: Callable[[T], U], items: Iterable[T], ahead: int) -> Iterator[U]:
     """Like `pool.map`, but at most `ahead` results wait, and nothing still runs when it ends."""
     pending: deque[Future[U]] = deque()

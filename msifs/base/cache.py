@@ -25,7 +25,8 @@ from msifs.base.options import parse_size
 
 VERSION = 5  # raise it when a cached array's meaning changes
 FREE_BYTES = 2 * 10**9  # left free on the cache's disk
-_RECENT_S = 3600
+_RECENT_S, _TRUSTED_S = 3600, 60
+_SLACK = 200 * 10**6  # is freed beyond what is needed, in a cache of many times that size
 
 Arrays = dict[str, np.ndarray]
 log = logging.getLogger("msifs")
@@ -77,6 +78,31 @@ def _size(file: os.DirEntry[str]) -> int:
 
 def _most_bytes(entries: list[Usage]) -> int:
     return min(limit(), sum(entry.size for entry in entries) + shutil.disk_usage(folder()).free - FREE_BYTES)
+
+
+@dataclass
+class _Estimate:
+    """What the latest listing showed. A study's many small saves go by it, as a listing takes long."""
+
+    of: tuple[Path, int] | None = None  # the folder and its limit
+    until: float = 0
+    most: int = 0
+    free: int = 0
+
+    def set(self, most: int, used: int) -> None:
+        self.of, self.until, self.most, self.free = (
+            (folder(), limit()),
+            time.monotonic() + _TRUSTED_S,
+            most,
+            most - used,
+        )
+
+    def has_room(self, size: int) -> bool:
+        """With a wide margin, as other processes save too."""
+        return self.of == (folder(), limit()) and time.monotonic() < self.until and self.free > 8 * size + _SLACK // 2
+
+
+_estimate = _Estimate()
 
 
 def clear() -> int:
@@ -138,7 +164,7 @@ class Entry:
         """How large the entry could grow, with all others evicted."""
         try:
             self.path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            return _most_bytes(usage())
+            return _estimate.most if _estimate.has_room(0) else _most_bytes(usage())
         except OSError:
             return 0
 
@@ -151,19 +177,27 @@ class Entry:
         mark = self.path / f"version-{VERSION}"
         if (self.path / "source.txt").exists() and not mark.exists():  # another version's files only take up room
             shutil.rmtree(self.path, ignore_errors=True)
-        entries = usage()
-        until = time.time() - _RECENT_S if spare_recent else math.inf
-        others = [entry for entry in entries if entry.path != self.path and entry.last_used < until]
-        excess = size + sum(entry.size for entry in entries) - _most_bytes(entries)
-        if excess > sum(entry.size for entry in others):
+        if not _estimate.has_room(size) and not self._evict_for(size, spare_recent):
             return False
-        for entry in others:
-            if excess > 0:
-                shutil.rmtree(entry.path, ignore_errors=True)
-                excess -= entry.size
+        _estimate.free -= size
         self.path.mkdir(0o700, exist_ok=True)
         mark.touch()
         (self.path / "source.txt").write_text(str(self.source), "utf-8", "replace")
+        return True
+
+    def _evict_for(self, size: int, spare_recent: bool) -> bool:
+        entries = usage()
+        until = time.time() - _RECENT_S if spare_recent else math.inf
+        others = [entry for entry in entries if entry.path != self.path and entry.last_used < until]
+        most, used = _most_bytes(entries), sum(entry.size for entry in entries)
+        if size + used - most > sum(entry.size for entry in others):
+            return False
+        wanted = most - size - _SLACK * (most > 20 * _SLACK)
+        for entry in others:
+            if used > wanted:
+                shutil.rmtree(entry.path, ignore_errors=True)
+                used -= entry.size
+        _estimate.set(most, used)
         return True
 
     def _stamp(self, name: str, arrays: Arrays) -> str:

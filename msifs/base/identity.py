@@ -44,8 +44,8 @@ def statuses_around(path: Path) -> dict[Path, os.stat_result]:
     """Of the files that a dataset at this path may turn out to have."""
     found = {}
     with suppress(OSError):
-        near = path.iterdir() if path.is_dir() else path.parent.iterdir()
-        for file in [each for each in near if path.is_dir() or folded(each.name).startswith(folded(path.stem))]:
+        folder, stem = (path, "") if path.is_dir() else (path.parent, folded(path.stem))
+        for file in [folder / name for name in os.listdir(folder) if folded(name).startswith(stem)]:
             with suppress(SourceError):
                 found[file] = _status(file)
     return found

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 _KEPT_ALERTS = 20
 
@@ -30,7 +31,20 @@ class Notes:
     def assume(self, text: str) -> None:
         self._assumptions[text] = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def go_on_with(self, earlier: "Notes") -> None:
+        """From now on the two are one, as for a dataset that is opened again."""
+        earlier.add(self)
+        vars(self).update(vars(earlier))
+
     def add(self, others: "Notes") -> None:
+        for text in list(others._fresh):
+            self.alert(text)
         self._warnings |= dict.fromkeys(others.report()["warnings"])
         self._assumptions |= dict.fromkeys(others.report()["assumptions"])
 

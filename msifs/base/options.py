@@ -12,12 +12,15 @@ from typing import Any
 
 from msifs.base import limits
 from msifs.base.errors import OptionError
+from msifs.base.text import printable, readable
+from msifs.base.version import __version__
 
 _LAWS = ("constant", "linear-tof", "reflector-tof", "orbitrap", "fticr")
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _JOINTS = {"pixel_size": "x", "scan_range": "-"}
 _LEAST_MEMORY = 32 * 10**6
-FILES = "targets", "roi", "regions", "optical"
+FILES = "targets", "roi", "regions", "optical", "sheet"
+OF_SPEED = "memory", "index", "scheduler"  # they change no result
 
 
 def _option(default: Any, kind: Any, text: str, metavar: str | None = None) -> Any:
@@ -73,6 +76,9 @@ class Options:
         None, str, "A stained image: what `msifs register` saved, the image itself, or Space Ranger's folder.", "FILE"
     )
     tissue: bool = _option(False, bool, "Serve only the pixels on the tissue, and not the matrix beside it.")
+    sheet: Any = _option(
+        None, str, "A study's samples (CSV, TSV or xlsx): a row for each, with its dataset and group.", "FILE"
+    )
     section: int | None = _option(None, int, "Serve one plane of 3D data, counted from 0.", "N")
     region: str | int | None = _option(None, str, "Serve one region, by name or number.", "NAME")
     mobility: tuple[float, float] | None = _option(
@@ -111,6 +117,9 @@ class Options:
         ("auto", "always", "never"),
         "Keep a packed copy in the cache folder, for quick images. Default: if it helps.",
     )
+    scheduler: str | None = _option(
+        None, str, "A dask cluster that shares the filesystem, for a copy or a study's datasets.", "ADDRESS"
+    )
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -126,7 +135,7 @@ class Options:
                 if not isinstance(path, str | os.PathLike):
                     raise OptionError(f"{flag(name)} takes the path of a file, not {path!r}")
                 object.__setattr__(self, name, os.path.abspath(os.path.expanduser(path)))
-        if self.roi_units not in (None, "global") and not (self.roi or self.regions or self.optical):
+        if self.roi_units not in (None, "global") and not (self.roi or self.regions or self.optical or self.sheet):
             raise OptionError("--roi-units has a meaning only with --roi or --regions")
         if self.bins is not None and self.bin_width is not None:
             raise OptionError("--bins and --bin-width exclude each other: give one")
@@ -176,6 +185,12 @@ class Options:
 def is_inline(value: Any) -> bool:
     """Whether an option holds, in place of a path, what was given in Python as JSON."""
     return isinstance(value, str) and re.match(r'\{\s*"', value) is not None
+
+
+def provenance(source: str, options: Options) -> dict[str, str]:
+    """How values are made, for a file's metadata."""
+    given = {name: value for name, value in options.given().items() if name not in (*OF_SPEED, "table")}
+    return {"version": __version__, "source": printable(readable(source)), "options": printable(as_flags(given))}
 
 
 def check_format(format: str) -> None:

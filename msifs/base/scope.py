@@ -6,7 +6,7 @@ from typing import Any
 
 from msifs.base import cache
 from msifs.base.budget import once
-from msifs.base.options import Options
+from msifs.base.options import OF_SPEED, Options
 
 # Groups of inputs that a costly value may do `without`. The property test of warm against cold checks each such claim.
 CHOICE_OF_IONS = "targets", "adduct", "snap", "ppm", "peaks", "snr", "min_frequency", "charge"
@@ -14,8 +14,8 @@ SCALING = "normalize", "normalize_to", "reference", "dtype"
 BINS = "axis", "bin_width", "reference_mz", "bins", "method", "mz_range", "edges"
 RECALIBRATION = "align", "lock_mass", "warp"
 PROFILES = "smooth", "baseline", "baseline_width"
-_NO_VALUE: tuple[str, ...] = "memory", "index", "table", "pixel_size", "z_spacing"
-_NO_VALUE += "roi", "roi_units", "regions", "optical", "tissue"  # an entry is that of the pixels which they select
+_NO_VALUE: tuple[str, ...] = *OF_SPEED, "table", "pixel_size", "z_spacing"
+_NO_VALUE += "roi", "roi_units", "regions", "optical", "tissue", "sheet"  # an entry is of the pixels they select
 
 
 class Scope:

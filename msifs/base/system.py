@@ -135,6 +135,14 @@ def replace(new: Path, old: Path, same: bool = False) -> None:
             raise PermissionError(error.errno, "it is open in another program, or read-only") from None
 
 
+def most_open_files() -> int:
+    if sys.platform == "win32":
+        return 512
+    import resource
+
+    return min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] % 2**31, 1024)
+
+
 def release_files() -> None:
     """Sources close with their last reference, and until then Windows lets nobody move or delete them."""
     if NAME == "win32":

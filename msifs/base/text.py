@@ -85,7 +85,7 @@ def number(text: str) -> float:
 
 def folded(name: str) -> str:
     """A name without its letter case and its way of composing accents."""
-    return unicodedata.normalize("NFC", name).casefold()
+    return name.lower() if name.isascii() else unicodedata.normalize("NFC", name).casefold()
 
 
 def find_file(folder: Path, name: str) -> Path | None:
@@ -93,7 +93,8 @@ def find_file(folder: Path, name: str) -> Path | None:
     try:
         if (folder / name).is_file():
             return folder / name
-        matches = [folder / other for other in os.listdir(folder) if folded(other) == folded(name)]
+        wanted = folded(name)
+        matches = [folder / other for other in os.listdir(folder) if folded(other) == wanted]
     except (OSError, ValueError):
         return None
     matches = [match for match in matches if match.is_file()]
@@ -115,6 +116,11 @@ def as_cell(text: str) -> str:
 
 def from_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def readable(name: str) -> str:
+    """A file's name as text, also where it is not UTF-8, as from an old ZIP."""
+    return decode(name.encode(errors="surrogateescape")) if re.search("[\udc80-\udcff]", name) else name
 
 
 def printable(text: str) -> str:

@@ -67,3 +67,5 @@ class JointIon(NamedTuple):
     window: Window
     own: dict[str, Window]  # in each dataset that measured it, as their calibrations differ a little
     polarity: str = ""
+    ms_level: int = 1
+    precursor: float | None = None

@@ -21,6 +21,10 @@ _FORMULA = re.compile(r"\[?C\d+ ?H\d")
 _TITLE_ROWS = 100
 
 
+class Stripped(str):
+    """A cell that had spaces around it."""
+
+
 def read_cells(path: Path, heads: Heads, warn: Callable[[str], None]) -> Table:
     """Without empty rows and comments."""
 
@@ -194,7 +198,7 @@ def _only_long_sheets(file: IO[bytes]) -> bool:
 def _filled(rows: Iterable[tuple[int, list[str]]], heads: Heads) -> Iterator[tuple[int, list[str]]]:
     """A header may be written as a comment, a name may start with #, and so does a spreadsheet's #N/A."""
     for line, row in rows:
-        cells = [cell.replace("\0", "").strip() for cell in row]
+        cells = [cell if cell == (bare := cell.replace("\0", "").strip()) else Stripped(bare) for cell in row]
         remark = re.match(r"#(?!N/A|[A-Z/0]+[!?])", "".join(cells))
         if any(cells) and (not remark or any(heads(cell) or _is_value(cell) for cell in cells)):
             yield line, cells

@@ -9,9 +9,8 @@ import numpy as np
 import psutil
 
 from msifs.base.budget import Budget, once
-from msifs.base.options import FILES, Options, as_flags, is_inline
+from msifs.base.options import FILES, Options, is_inline, provenance
 from msifs.base.text import printable
-from msifs.base.version import __version__
 from msifs.base.windows import Range, Window
 from msifs.engine.binned import Bins
 from msifs.engine.feed import Feed
@@ -92,12 +91,9 @@ class Engine:
         return [Path(each) for each in found if each]
 
     def provenance(self) -> dict[str, str]:
-        """How its values are made, for a file's metadata."""
-        options = {
-            name: value for name, value in self.options.given().items() if name not in ("memory", "index", "table")
-        }
-        made = {"version": __version__, "source": self.description.path.name, "options": as_flags(options)}
-        return {name: printable(text) for name, text in made.items()}
+        """How its values are made, with the warnings so far, for a file's metadata."""
+        warnings = "\n".join(map(printable, self.notes.report()["warnings"]))
+        return provenance(self.description.path.name, self.options) | {"warnings": warnings}
 
     def totals(self) -> Totals:
         return self._router.find(self._router.totals).of(slice(None))
@@ -138,6 +134,21 @@ class Engine:
         gates = [None, (0.0, np.inf)][: 1 + self.description.has_mobility]
         windows = [Window(float(np.median(self.axis.centres)), 1.0, mobility=gate) for gate in gates]
         self.sums.of_block(window_bounds(windows), self.feed.sample())
+
+    @once
+    def scanned(self) -> Range:
+        """The m/z range that was measured, as far as the file or the data shows an end to it."""
+        description, stated = self.description, self.description.scan_range
+        if stated is not None and np.isfinite(own := stated[self.pixels.spectra]).all():
+            return float(own[:, 0].min()), float(own[:, 1].max())
+        if description.mz_range and description.format != "imzML":  # that may be of the points alone
+            return description.mz_range
+        if not len(mz := self.feed.sample().cleaned.batch.mz):
+            return 0, np.inf
+        # Noise or a profile fills a range up to its end. Beyond a last lone peak, there may only have been no ion.
+        low, high = self.span or (mz.min(), mz.max())
+        filled = np.histogram(mz, 400, (low, high))[0] > 0
+        return low if filled[:20].mean() > 0.7 else 0, high if filled[-20:].mean() > 0.7 else np.inf
 
     def loses(self, low: float, high: float) -> bool:
         """Whether an axis that should cover all points misses some of this range."""

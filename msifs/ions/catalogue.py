@@ -99,11 +99,15 @@ class Catalogue:
         is_unique = len(near) == 1 and sum(each.name == near[0].name for each in self._asked) == 1
         return near[0].name if is_unique and near[0].name else None
 
+    @property
+    def masses(self) -> list[float]:
+        """Of the targets and the reference ion."""
+        return [*self._masses, *([self._reference.mz] if self._reference else [])]
+
     @once
     def offset(self) -> float:
-        """In ppm, for the targets and the reference ion."""
-        masses = [*self._masses, *([self._reference.mz] if self._reference else [])]
-        return self.finder.offset(masses) if masses else 0.0
+        """In ppm, for those."""
+        return self.finder.offset(self.masses) if self.masses else 0.0
 
     @property
     def state(self) -> str:

@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ from msifs.samples.sections import Sections
 from msifs.spectra.clean import clean
 from msifs.tree.imzml.pair import Pair
 from msifs.tree.layout import Layout
-from msifs.tree.nodes import File, Folder, Node
+from msifs.tree.nodes import File, Folder, LazyFolder, Node
 from msifs.tree.study_folder import StudyFolder
 
 _KEPT_ERRORS = 10
@@ -80,12 +80,17 @@ class Hosted:
     @classmethod
     def of(cls, sections: Sections, format: str) -> "Hosted":
         """Datasets that are open already."""
-        trees = {name: Pair(each.ions) if format == "imzml" else each.live for name, each in sections.items()}
-        study = Folder({name + ".zarr" * (format == "zarr"): tree for name, tree in trees.items()})
+
+        def tree(name: str) -> Folder:
+            return Pair(sections[name].ions) if format == "imzml" else sections[name].live
+
+        latest = lru_cache(2)(tree)
+        study = Folder({name + ".zarr" * (format == "zarr"): LazyFolder(partial(latest, name)) for name in sections})
         datasets = {name: (lambda name=name: sections[name].ions) for name in sections}
-        root = study if sections.is_study else trees.popitem()[1]
-        summary = {"source": str(sections.path), "as": format}
-        return cls(root, datasets, lambda: [each.ions for each in sections.values()], summary)
+        root, summary = study if sections.is_study else tree(*sections), {"source": str(sections.path), "as": format}
+        return cls(
+            root, datasets, lambda: [own.ions for each in sections.handles.values() if (own := each.at_hand)], summary
+        )
 
     def find(self, path: str) -> Node | None:
         self._last_used = time.monotonic()

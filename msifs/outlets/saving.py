@@ -1,5 +1,6 @@
 """Single files: a picture, detector events, a table of attributes."""
 
+import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -32,15 +33,10 @@ def picture(ions: Catalogue, asked: Window, path: Path, overwrite: bool) -> Wind
 
 
 def figure(sources: Sequence[Path], draw: Callable[[], Any], path: Path, overwrite: bool) -> None:
-    import matplotlib
-
-    kind = kind_of(path, "png", "svg", "pdf")
-    # Text stays text, which journals ask for and editors can change.
-    with (
-        new_file(sources, path, overwrite) as partial,
-        matplotlib.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}),
-    ):
-        draw().savefig(partial, format=kind, dpi=300)
+    kind = kind_of(path, "png", "tif", "tiff", "svg", "pdf")
+    with new_file(sources, path, overwrite) as partial:
+        how = {"pil_kwargs": {"compression": "tiff_lzw"}} if kind.startswith("tif") else {}
+        draw().savefig(partial, format=kind, dpi=300, **how)
 
 
 def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, overwrite: bool) -> int:
@@ -50,11 +46,11 @@ def events(engine: Engine, parts: Iterable[dict[str, np.ndarray]], path: Path, o
 
     kind = csv.CSVWriter if kind_of(path, "csv", "parquet") == "csv" else parquet.ParquetWriter
     writer: Any = None
-    count = 0
+    count, made = 0, {"msifs": json.dumps(engine.provenance())}
     with new_file(engine.sources, path, overwrite) as partial, partial.open("wb") as file, ExitStack() as closing:
         for part in parts:
             table = pyarrow.table({name: pyarrow.array(column, from_pandas=True) for name, column in part.items()})
-            writer = writer or closing.enter_context(kind(file, table.schema))
+            writer = writer or closing.enter_context(kind(file, table.schema.with_metadata(made)))
             writer.write_table(table)
             count += len(table)
     return count
@@ -65,7 +61,7 @@ def attributes(engine: Engine, path: Path, overwrite: bool) -> None:
 
     kind_of(path, "csv")
     with new_file(engine.sources, path, overwrite) as partial:
-        as_cells(pandas.DataFrame(obs_columns(engine))).to_csv(partial, index=False, errors="replace")
+        write_table(pandas.DataFrame(obs_columns(engine)), partial)
 
 
 def text(sources: Sequence[Path], make: Callable[[], str], path: Path, overwrite: bool) -> None:
@@ -77,9 +73,12 @@ def peaks(sources: Sequence[Path], make: Callable[[], Any], path: Path, overwrit
     """Returns the number of rows."""
     kind_of(path, "csv")
     with new_file(sources, path, overwrite) as partial:
-        table = make()
-        as_cells(table).to_csv(partial, index=False)
+        write_table(table := make(), partial)
     return len(table)
+
+
+def write_table(table: Any, path: Path) -> None:
+    as_cells(table).to_csv(path, index=False, errors="replace")
 
 
 def note_unused(engine: Engine, suffix: str, *options: str) -> None:

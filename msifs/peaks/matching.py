@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +15,39 @@ _LEAST_PPM = 6.0  # two peaks may be this far apart, and one ion, however narrow
 _SEARCH_PPM, _FAR_PPM = 30.0, 100.0  # for a whole dataset's offset; a far one must be beyond chance
 _NEIGHBOURS = 8  # to each side, whose windows may overlap a peak's
 
-Group = dict[int, Window]  # one ion: its peak in each dataset that has it
+
+class Group(dict[int, Window]):
+    """One ion: its peak in each dataset that has it."""
+
+    centre = reach = 0.0  # the mean of their m/z values less their offsets, and the widest one's half-width
+
+    def add(self, number: int, peak: Window, offset: float) -> None:
+        self[number] = peak
+        self.centre, self.reach = (
+            self.centre + (peak.mz / offset - self.centre) / len(self),
+            max(self.reach, peak.tolerance),
+        )
 
 
-def match(lists: Sequence[Sequence[Window]]) -> list[tuple[Window, list[Window]]]:
-    """In m/z order: each ion's joint peak, and its window in every dataset. Each list is in m/z order too."""
+class Matched(NamedTuple):
+    ions: list[tuple[Window, list[Window]]]  # in m/z order: each one's joint peak, and its window in every dataset
+    offsets: list[float]  # in ppm, by which each dataset reads higher than the middle one
+    shared: list[np.ndarray]  # for each dataset, the m/z values of its peaks that another has too
+
+
+def match(lists: Sequence[Sequence[Window]]) -> Matched:
+    """Each list is in m/z order."""
     groups: list[Group] = []
     offsets = [1.0] * len(lists)  # of each dataset's m/z values, as a factor
     for number in sorted(range(len(lists)), key=lambda number: -len(lists[number])):
-        centres = np.array([_centre(group, offsets) for group in groups])
+        centres = np.array([group.centre for group in groups])
         offsets[number] = _offset(centres, np.array([each.mz for each in lists[number]]))
         partners = _pairs(groups, centres, lists[number], offsets[number])
         for at, peak in enumerate(lists[number]):
-            if at in partners:
-                groups[partners[at]][number] = peak
-            else:
-                groups.append({number: peak})
-        groups.sort(key=lambda group: _centre(group, offsets))
+            if at not in partners:
+                groups.append(Group())
+            groups[partners.get(at, -1)].add(number, peak, offsets[number])
+        groups.sort(key=lambda group: group.centre)
     middle = float(np.median(offsets)) if offsets else 1.0
     offsets = [each / middle for each in offsets]
     joint = [_joint(group, offsets) for group in groups]
@@ -37,11 +55,10 @@ def match(lists: Sequence[Sequence[Window]]) -> list[tuple[Window, list[Window]]
         _own_windows(joint, [group.get(number) for group in groups], offsets[number]) for number in range(len(lists))
     ]
     rows = [[column[at] for column in columns] for at in range(len(joint))]
-    return list(zip(_as_targets(joint, rows), rows, strict=True))
-
-
-def _centre(group: Group, offsets: list[float]) -> float:
-    return sum(peak.mz / offsets[number] for number, peak in group.items()) / len(group)
+    shared = [np.array([each[at].mz for each in groups if at in each and len(each) > 1]) for at in range(len(lists))]
+    return Matched(
+        list(zip(_as_targets(joint, rows), rows, strict=True)), [(each - 1) * 1e6 for each in offsets], shared
+    )
 
 
 def _offset(known: np.ndarray, mz: np.ndarray) -> float:
@@ -58,13 +75,13 @@ def _offset(known: np.ndarray, mz: np.ndarray) -> float:
 
 def _pairs(groups: list[Group], centres: np.ndarray, peaks: Sequence[Window], offset: float) -> dict[int, int]:
     """Each peak's group, nearest pairs first. What one dataset resolves is never joined."""
-    reaches = np.array([max(each.tolerance for each in group.values()) for group in groups])
+    reaches = np.array([group.reach for group in groups])
     widest, candidates = float((reaches / centres).max(initial=0)), []
     for at, peak in enumerate(peaks):
         mz = peak.mz / offset
         own = max(peak.tolerance, mz * _LEAST_PPM * 1e-6)
         for other in range(*np.searchsorted(centres, [mz - own - widest * mz, mz + own + widest * mz])):
-            away = max(_mobility_distance(peak, each) for each in groups[other].values())
+            away = max(_mobility_distance(peak, each) for each in islice(groups[other].values(), _NEIGHBOURS))
             if (distance := abs(centres[other] - mz) / max(own, reaches[other])) <= 1 and away <= 1:
                 candidates.append((math.hypot(distance, away), at, other))
     partners: dict[int, int] = {}
@@ -89,7 +106,8 @@ def _joint(group: Group, offsets: list[float]) -> Window:
     clearest = max(group.values(), key=lambda each: getattr(each, "snr", 0.0))
     low = min(peak.low / offsets[number] for number, peak in group.items())
     high = max(peak.high / offsets[number] for number, peak in group.items())
-    return replace(clearest, mz=_centre(group, offsets), tolerance=(high - low) / 2, bounds=(low, high))
+    centre = sum(peak.mz / offsets[number] for number, peak in group.items()) / len(group)
+    return replace(clearest, mz=centre, tolerance=(high - low) / 2, bounds=(low, high))
 
 
 def _as_targets(joint: list[Window], rows: list[list[Window]]) -> list[Window]:

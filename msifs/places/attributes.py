@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from msifs.documents.sheets import Sample
 from msifs.engine import Engine
 from msifs.selection import kinds
+from msifs.selection.served import Extent
 
 
 def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
@@ -26,4 +28,20 @@ def obs_columns(engine: Engine) -> dict[str, np.ndarray]:
     if (stated := engine.stated_tic()) is not None:
         columns["stated_tic"] = stated
     columns |= kinds.obs_columns(engine.selection.kinds.traits, pixels.spectra[pixels.starts[:-1]])
-    return columns | {name: pixels.of_rows(column) for name, column in description.columns().items()}
+    columns |= {name: pixels.of_rows(column) for name, column in description.columns().items()}
+    if samples := (extent := engine.selection.extent).samples:
+        which = np.full(len(pixels), -1)
+        for at, sample in enumerate(samples):
+            which[rows_of_sample(extent, sample)] = at
+        for name, first in samples[0].values.items():
+            is_text = first is None or isinstance(first, str)
+            values = [each.values[name] for each in samples] + [None if is_text else np.nan] * bool((which < 0).any())
+            own = f"{name}_sheet" if name in (*columns, "region", "dataset") else name
+            columns[own] = np.array(values, object if is_text else None)[which]
+    return columns
+
+
+def rows_of_sample(extent: Extent, sample: Sample) -> np.ndarray:
+    if not (sample.region and extent.regions):
+        return np.ones(len(extent.pixels), bool)
+    return extent.pixels.of_rows(extent.regions.holding(extent.regions.find(sample.region)))

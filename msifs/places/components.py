@@ -75,7 +75,9 @@ def plain(found: DatasetPath, options: Options, budget: Budget, opened: Catalogu
     wanted = Options(**kept)
 
     def is_same(ions: Catalogue) -> bool:
-        own = replace(ions.engine.options, table="auto", regions=None, optical=None, roi_units=None)
+        own = replace(
+            ions.engine.options, table="auto", regions=None, optical=None, roi_units=None, sheet=None, scheduler=None
+        )
         return own == replace(wanted, baseline="auto" if ions.engine.profiles.has_baseline else None)
 
     if opened and is_same(opened):

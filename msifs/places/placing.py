@@ -1,4 +1,4 @@
-"""Opens a dataset with the options that name places: --roi, --regions, --optical and --tissue."""
+"""Opens a dataset with the options that name places: --roi, --regions, --optical, --tissue and --sheet."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from msifs.base.windows import Range
 from msifs.documents.photo import Photo
 from msifs.documents.regions.place import outline_of
 from msifs.documents.registrations import Optical, read_registration
+from msifs.documents.sheets import Sample, read_sheet
 from msifs.ions.catalogue import Catalogue
 from msifs.places import on_tissue
 from msifs.places.components import plain
@@ -22,7 +23,7 @@ from msifs.places.slides import taught
 from msifs.places.systems import Systems, applied
 from msifs.places.where import Located, Points, locate
 from msifs.readers.detect import DatasetPath
-from msifs.selection.named_regions import Regions
+from msifs.selection.named_regions import Regions, region_numbers
 from msifs.selection.served import Extent
 
 
@@ -30,13 +31,17 @@ def open_dataset(
     found: DatasetPath, options: Options, budget: Budget, span: Range | None = None, offset: float = 0
 ) -> Catalogue:
     """--tissue, and an image that is yet to be registered, first take a pass over the whole dataset."""
-    is_placed = options.roi or options.regions or options.optical or options.tissue
-    return Catalogue(found, options, budget, span, offset, _Placing(found, options, budget) if is_placed else None)
+    samples = read_sheet(options.sheet).samples_of(found.path) if options.sheet else []
+    options = replace(options, **samples[0].options) if samples else options  # type: ignore[arg-type]
+    is_placed = options.roi or options.regions or options.optical or options.tissue or options.sheet
+    return Catalogue(
+        found, options, budget, span, offset, _Placing(found, options, budget, samples) if is_placed else None
+    )
 
 
 class _Placing:
-    def __init__(self, found: DatasetPath, options: Options, budget: Budget) -> None:
-        self._options, given = options, options.optical
+    def __init__(self, found: DatasetPath, options: Options, budget: Budget, samples: list[Sample]) -> None:
+        self._options, self._samples, given = options, samples, options.optical
         self._optical = read_registration(given) if is_inline(given) or str(given).lower().endswith(".json") else None
         self.on_tissue: np.ndarray | None = None
         if not (options.tissue or (given and not self._optical)):
@@ -54,7 +59,9 @@ class _Placing:
                 self.on_tissue = self._tissue["spectra"]
 
     def placed(self, whole: Extent) -> Extent:
-        notes, description = whole.notes, whole.description
+        notes, whole = whole.notes, replace(whole, samples=self._samples)
+        if self._options.sheet and not self._samples:
+            notes.warn(f"{Path(self._options.sheet).name} has no row for it, so it is in no group")
         if optical := self._optical:
             whole = replace(whole, optical=_checked(optical, whole))
         elif whole.units == "optical":
@@ -67,16 +74,21 @@ class _Placing:
             )
             if doubt := str(self._tissue["doubt"]):
                 notes.warn(doubt)
-        if not self._options.regions:
-            return whole
-        located = locate(_as_file(self._options.regions), whole, "`regions`")
+        whole = self._named(whole) if self._options.regions else whole
+        for sample in self._samples:
+            if sample.region:
+                region_numbers(whole.description, whole.regions, sample.region)  # so that a wrong one fails now
+        return whole
+
+    def _named(self, whole: Extent) -> Extent:
+        located, notes = locate(_as_file(self._options.regions), whole, "`regions`"), whole.notes
         regions, place = _regions(located, _points(whole)), located.place
         notes.assume(f"the regions are those in {Path(place.source).name}, taken to be in {located.how}")
         for text in located.doubts:
             notes.warn(text)
         if (regions.of_spectra < 0).all():
             raise OptionError(f"{place.source}: holds no measured pixel of {located.misses}")
-        return replace(whole, description=description, regions=regions)
+        return replace(whole, regions=regions)
 
     def inside(self, whole: Extent) -> np.ndarray | None:
         if not self._options.roi:

@@ -138,6 +138,11 @@ def locate(what: Any, extent: Extent, called: str, system: str | None = None) ->
     else:
         chosen = system or (_system_of_file(place, extent, doubts) if place.is_file else "global")
         matrix = _whole_pixels(extent) if chosen == "pixels" else systems.from_grid(chosen)
+    if chosen == "pixels" and systems.is_cropped:
+        doubts.append(
+            f"{name} is taken to be in the pixels of the whole dataset; if it was drawn on the cropped image, "
+            "give system='grid'"
+        )
     if chosen == "global" and systems.is_cropped and not system:
         doubts.append(
             f"{name} is taken to be in the system `global`, which starts at the corner of the cropped image; "

@@ -52,7 +52,7 @@ def find_all(source: str | os.PathLike[str]) -> list[DatasetPath]:
         raise SourceError(f"{path}: is a Zarr store; name the raw dataset that it was made from")
     if not found and (explained := foreign.explain(path) or next(iter(foreign.below(path).values()), None)):
         raise SourceError(explained)
-    if not found and (stores := [name for name in _entries(path) if name.endswith(".zarr")]):
+    if not found and (stores := [name for name in foreign.entries(path) if name.endswith(".zarr")]):
         raise SourceError(f"{path}: no dataset found, only stores such as {stores[0]}")
     if not found:
         raise SourceError(f"{path}: no dataset found; msifs reads {_KNOWN}")
@@ -74,20 +74,12 @@ def find_one(source: str | os.PathLike[str]) -> DatasetPath:
     return found[0]
 
 
-def _entries(folder: Path) -> list[str]:
-    try:
-        # macOS leaves ._name beside each file on foreign disks.
-        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
-    except OSError:
-        return []
-
-
 def _in(folder: Path, names: list[str]) -> list[DatasetPath]:
     return [DatasetPath(format, path) for format in formats() for path in format.find(folder, names)]
 
 
 def _below(folder: Path, seen: set[Path]) -> list[DatasetPath]:
-    names = _entries(folder)
+    names = foreign.entries(folder)
     if folder.resolve() in seen or "zarr.json" in names or ".zgroup" in names:
         return []
     seen.add(folder.resolve())
@@ -103,18 +95,18 @@ def _below(folder: Path, seen: set[Path]) -> list[DatasetPath]:
 
 
 def _around(file: Path) -> list[DatasetPath]:
-    beside = _in(file.parent, _entries(file.parent))
+    beside = _in(file.parent, foreign.entries(file.parent))
     if exact := [each for each in beside if each.path == file]:
         return exact
     if file.suffix.lower() == ".ibd":
         return [DatasetPath(imzml.FORMAT, imzml.xml_of(file))]
     for folder in reversed(file.parents[:_DEEPEST_FILE]):
-        if around := [each for each in _in(folder, _entries(folder)) if each.path == folder]:
+        if around := [each for each in _in(folder, foreign.entries(folder)) if each.path == folder]:
             return around
     # run.mis, run_info.txt or run_0000.tif belongs to the run whose name it starts with.
-    for name in _entries(file.parent):
+    for name in foreign.entries(file.parent):
         if name.lower().endswith(".d"):
-            beside += _in(file.parent / name, _entries(file.parent / name))
+            beside += _in(file.parent / name, foreign.entries(file.parent / name))
     stem = folded(file.stem)
     owners = [each for each in beside if f"{stem}_".startswith(f"{folded(each.name)}_")]
     return [each for each in owners if len(each.name) == max(len(owner.name) for owner in owners)]

@@ -33,6 +33,16 @@ _FILES = {
     ".mzml": ("mzML, which has no pixel positions", "make imzML of it with imzMLConverter"),
 }
 _DEEPEST = 3
+_BINS = {"$recycle.bin", "recycler", "recycled", "#recycle", "@recycle", "@recycle.bin", "network trash folder"}
+_BINS |= {
+    "#snapshot",
+    "~snapshot",
+    "@recently-snapshot",
+    "@eadir",
+    "__macosx",
+    "system volume information",
+    "lost+found",
+}
 
 
 def explain(path: Path) -> str | None:
@@ -40,7 +50,7 @@ def explain(path: Path) -> str | None:
     if path.is_file() and (known := _FILES.get(path.suffix.lower())):
         return _sentence(path, *known)
     folder = path if path.is_dir() else path.parent
-    names = [name.lower() for name in _entries(folder)]
+    names = [name.lower() for name in entries(folder)]
     is_vendors = folder.suffix.lower() in (".d", ".raw")
     for pattern, what, way in _FOLDERS:
         if any(re.fullmatch(pattern, name) for name in names) and (is_vendors or pattern != _FOLDERS[-1][0]):
@@ -53,7 +63,7 @@ def explain(path: Path) -> str | None:
 def below(folder: Path, depth: int = _DEEPEST) -> dict[Path, str]:
     """Each such dataset in a folder, with its explanation."""
     found = {}
-    for path in (folder / name for name in _entries(folder) if not name.startswith(".") and not name.endswith(".zarr")):
+    for path in (folder / name for name in entries(folder) if not name.endswith(".zarr")):
         if (path.is_dir() or path.suffix.lower() in _FILES) and (text := explain(path)):
             found[path] = text
         elif depth > 1 and path.is_dir():
@@ -65,8 +75,9 @@ def _sentence(path: Path, what: str, way: str) -> str:
     return f"{path}: is {what}; msifs cannot read it, so {way}"
 
 
-def _entries(folder: Path) -> list[str]:
+def entries(folder: Path) -> list[str]:
+    """Without hidden files, such as the ._name that macOS leaves beside each, and without bins and snapshots."""
     try:
-        return sorted(os.listdir(folder))
+        return sorted(name for name in os.listdir(folder) if name[0] != "." and name.lower() not in _BINS)
     except OSError:
         return []

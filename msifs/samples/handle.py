@@ -51,9 +51,9 @@ class Recipe(NamedTuple):
 class Handle:
     def __init__(self, layout: Layout, *owned: Engine | Budget) -> None:
         """What is `owned` closes with it."""
-        self._layout: Layout | None = layout
-        self._owned = list(owned)
-        self.recipe = Recipe.of(layout.ions)
+        self._layout, self._owned, self.is_open = layout, list(owned), True
+        self.found, self.options, self.notes = layout.engine.found, layout.engine.options, layout.engine.notes
+        self._recipe = Recipe.of(layout.ions)
 
     @classmethod
     def open(cls, found: DatasetPath, options: Options) -> "Handle":
@@ -64,25 +64,30 @@ class Handle:
         return _reopen, (self.recipe,)
 
     def __repr__(self) -> str:
-        shape = self._layout and (len(self._layout.engine.axis), *self._layout.engine.pixels.shape)
-        return f"<msifs.Dataset {self.recipe.found.path.name} {shape or '(closed)'}>"
+        shape = self.is_open and (len(self.layout.engine.axis), *self.layout.engine.pixels.shape)
+        return f"<msifs.Dataset {self.found.path.name} {shape or '(closed)'}>"
 
     @property
-    def is_open(self) -> bool:
-        return self._layout is not None
+    def recipe(self) -> Recipe:
+        return self._recipe
 
     @property
     def layout(self) -> Layout:
-        if self._layout is None:
-            raise MsifsError(f"{self.recipe.found.path}: was closed")
+        if not self.is_open:
+            raise MsifsError(f"{self.found.path}: was closed")
         return self._layout
+
+    @property
+    def at_hand(self) -> Layout | None:
+        return self._layout if self.is_open else None
 
     def tree(self) -> Folder:
         """Lazy arrays may outlive a `with` block, so for them a closed dataset is opened again."""
-        return (self._layout or self.recipe.layout()).live
+        return (self.layout if self.is_open else self.recipe.layout()).live
 
     def close(self) -> None:
-        self._layout = None
+        self.is_open = False
+        vars(self).pop("_layout", None)
         while self._owned:
             self._owned.pop(0).close()
         system.release_files()

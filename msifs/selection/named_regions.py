@@ -35,7 +35,9 @@ class Regions:
         by_number = [number for number in self.names if text.isdecimal() and number == int(text)]
         by_name = [number for number, name in self.names.items() if name == wanted]
         by_name = by_name or [number for number, name in self.names.items() if folded(name) == folded(text)]
-        by_class = [number for number, name in self.classes.items() if folded(name) == folded(text)]
+        by_class = [number for number, name in self.classes.items() if folded(text) in _kinds(name)]
+        if self.outline and all(name.isdecimal() for name in self.names.values()):  # the values of a label image
+            return by_name
         return by_number if isinstance(wanted, int) else sorted({*by_name, *by_class}) or by_number
 
     def holding(self, numbers: list[int]) -> np.ndarray:
@@ -49,6 +51,11 @@ class Regions:
         """Its names or classes for many numbers, with None where there is none."""
         distinct, which = np.unique(numbers, return_inverse=True)
         return np.array([texts.get(each) for each in distinct.tolist()], object)[which]
+
+
+def _kinds(name: str) -> tuple[str, str]:
+    """In QuPath, "Stroma: Positive" is a kind of "Stroma"."""
+    return folded(name), folded(name).partition(":")[0]
 
 
 def region_numbers(description: Description, regions: Regions | None, wanted: str | int) -> list[int]:

@@ -1,6 +1,6 @@
 """The front of this room: from what a reader describes to the pixels that are served."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -12,6 +12,7 @@ from msifs.base.errors import OptionError
 from msifs.base.notes import Notes
 from msifs.base.options import Options
 from msifs.documents.registrations import Optical
+from msifs.documents.sheets import Sample
 from msifs.readers.description import Description
 from msifs.selection import islands
 from msifs.selection.choosing import Chosen, select
@@ -32,6 +33,7 @@ class Extent:
     units: str | None  # of files, from --roi-units
     optical: Optical | None = None
     regions: Regions | None = None
+    samples: Sequence[Sample] = ()  # its rows of --sheet
 
 
 class Placing(Protocol):
@@ -75,8 +77,9 @@ class Selection:
         self.description = replace(chosen.description, z_spacing=options.z_spacing or chosen.description.z_spacing)
         self.pixels = Pixels(self.description, chosen.spectra, options.repeats == "mean", grid)
         is_cut = whole or any(getattr(options, name) is not None for name in ("region", "section", *_KINDS))
-        uncut, optical = self._uncut.pixels if is_cut else self.pixels, whole.optical if whole else None
-        self.extent = Extent(self.description, self.pixels, uncut, notes, options.roi_units, optical, self.regions)
+        uncut = self._uncut.pixels if is_cut else self.pixels
+        whole = whole or Extent(self._whole, uncut, uncut, notes, options.roi_units, None, self.regions)
+        self.extent = replace(whole, description=self.description, pixels=self.pixels)
         self._add_notes()
 
     def polarity(self) -> str | None:
@@ -92,6 +95,15 @@ class Selection:
     def ms_level(self) -> int:
         levels = self.description.ms_level
         return 1 if levels is None else int(levels[self.pixels.spectra[0]])
+
+    def precursor(self) -> float | None:
+        """That of MS/MS spectra. Of several, the lowest."""
+        description, spectra = self.description, self.pixels.spectra
+        stated = np.empty(0) if description.precursor is None else description.precursor[spectra]
+        if not np.isfinite(stated).any() and (windows := description.isolation) is not None:
+            stated = windows[np.isin(windows[:, 0], spectra), 1:].mean(axis=1)
+        found = self.kinds.window or stated[np.isfinite(stated)].min(initial=np.inf)
+        return float(found) if self.ms_level() > 1 and found < np.inf else None
 
     @once
     def _uncut(self) -> Extent:

@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
 
 class Layout:
-    def __init__(self, ions: Catalogue) -> None:
+    def __init__(self, ions: Catalogue, in_study: bool = False) -> None:
         self.ions, self.engine = ions, ions.engine
         self.systems, self._images, self.tables = (
             Systems(ions.engine.selection.extent),
@@ -42,7 +42,7 @@ class Layout:
             Tables(ions),
         )
         self.photos, self._shapes = slide_elements(ions.engine, self.systems)
-        if ions.engine.options.peaks == "all":
+        if ions.engine.options.peaks == "all" and not in_study:
             _ = ions.channels  # now, while the user sees the progress
 
     @once

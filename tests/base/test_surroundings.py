@@ -128,7 +128,7 @@ def test_a_copy_needs_no_lock(tmp_path, monkeypatch):
 def test_a_cluster_without_workers(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("msifs.outlets.copy.materialize._WORKERS_WITHIN_S", 0)
+    monkeypatch.setattr("msifs.base.cluster._WORKERS_WITHIN_S", 0)
     dataset = msifs.open(samples.processed(tmp_path / "data")[0])
     settings = {"n_workers": 0, "host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     with LocalCluster(**settings) as cluster, pytest.raises(msifs.OutputError, match="no workers"):

@@ -172,8 +172,9 @@ def test_each_section_has_its_own_window(tmp_path, shifts):
 def test_the_demos_rounded_mass_keeps_its_biology(tmp_path):
     from msifs.app import tissue
 
-    tissue.write_study(tmp_path / "study")
-    with caught() as texts, msifs.open_study(tmp_path / "study") as study:
+    for name in ("healthy", "injured"):
+        tissue.write(tmp_path / f"{name}.imzML", name == "injured")
+    with caught() as texts, msifs.open_study(tmp_path) as study:
         means = [np.nanmean(image) for image in drawn(study.plot(303.23))]
     truth = [tissue.planted(injured)[303.2330][tissue.structures() >= 0].mean() for injured in (False, True)]
     assert_allclose(means, truth, 0.001)

@@ -1,6 +1,7 @@
 """A path as a session: a dataset, a mount, a copy, or a folder of any of these."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from msifs.base.errors import OptionError, SourceError
 from msifs.base.options import Options
 from msifs.base.windows import JointIon, Window
 from msifs.documents.written_stores import report_of
+from msifs.ions.catalogue import Catalogue
 from msifs.outlets.fuse import mounts
 from msifs.readers.detect import find_all
+from msifs.samples.joint_ions import joint_ions, strongest
 from msifs.samples.sections import Sections
 
 
@@ -58,7 +61,7 @@ def _opened(path: Path, options: dict[str, Any]) -> Session:
     stores, by_mobility = [Live(handle, name) for name, handle in sections.handles.items()], sections.has_mobility
 
     def ions(everything: bool) -> list[JointIon]:
-        return sections.ions(lambda own: own.all(by_mobility) if everything else own.channels)
+        return joint_ions(sections, partial(Catalogue.all, by_mobility=by_mobility) if everything else strongest)
 
     session = Session(sections.path.absolute().name, stores, ions)
     session.warnings += [f"{name} is left out: {cause}" for name, cause in sections.errors.items()]

@@ -17,6 +17,8 @@ def read(path: Path) -> Place:
         is_array = path.suffix.lower() == ".npy"
         values, is_colour = (np.load(path), False) if is_array else _from_tiff(path) or _from_pillow(path, warnings)
         values = _of_colours(path, values, warnings) if is_colour else np.nan_to_num(values)
+        if values.dtype == np.uint8 and not is_array and np.isin(_solid(values), 255).all() and (values == 255).any():
+            values = _without_blends(path, values.astype(np.int32), warnings)
         if values.ndim not in (2, 3) or not values.size:
             raise ValueError(f"it has the shape {values.shape}")
         found = Place.of_labels(str(path), values, is_file=True)
@@ -27,6 +29,8 @@ def read(path: Path) -> Place:
             f"{path.name} is light all around its edge, and the light part is taken as the region; "
             "if the black part was meant, invert the image"
         )
+    if values.min() < 0:
+        warnings.append(f"{path.name} has values below 0, which count as regions; only 0 is outside")
     names = [f"#{int(each) & 0xFFFFFF:06x}" for each in found.names] if is_colour else found.names
     return replace(found, names=[path.stem] if len(names) == 1 else names, warnings=warnings)
 
@@ -87,7 +91,7 @@ def _of_colours(path: Path, colours: np.ndarray, warnings: list[str]) -> np.ndar
     packed, is_opaque = colours[..., :3] @ np.array([65536, 256, 1], np.int32) + 2**24, colours[..., 3:].all(axis=-1)
     is_coloured = is_opaque & (packed > 2**24)
     inside = is_coloured if is_coloured.any() or is_opaque.all() else is_opaque  # black on transparent
-    packed = _without_blends(np.where(inside, packed, 0))
+    packed = _without_blends(path, np.where(inside, packed, 0), warnings)
     if inside.all() and np.ptp(packed):
         found, counts = np.unique(_edge(packed), return_counts=True)
         outside = int(found[counts.argmax()])
@@ -99,13 +103,19 @@ def _of_colours(path: Path, colours: np.ndarray, warnings: list[str]) -> np.ndar
     return packed
 
 
-def _without_blends(packed: np.ndarray) -> np.ndarray:
+def _solid(values: np.ndarray) -> np.ndarray:
+    """Those above 0 that fill an area."""
+    corner = values[..., 1:, 1:]
+    is_flat = (corner == values[..., :-1, 1:]) & (corner == values[..., 1:, :-1]) & (corner == values[..., :-1, :-1])
+    return np.unique(corner[is_flat & (corner > 0)])
+
+
+def _without_blends(path: Path, packed: np.ndarray, warnings: list[str]) -> np.ndarray:
     """Smoothed edges have many colours that fill no area. Each becomes the nearest that does."""
-    corner = packed[..., 1:, 1:]
-    is_flat = (corner == packed[..., :-1, 1:]) & (corner == packed[..., 1:, :-1]) & (corner == packed[..., :-1, :-1])
-    (every, which), solid = np.unique(packed, return_inverse=True), np.unique(corner[is_flat & (corner > 0)])
+    (every, which), solid = np.unique(packed, return_inverse=True), _solid(packed)
     if not 0 < len(solid) <= 256 or len(every) - len(solid) <= _FEW_BLENDS:
         return packed
+    warnings.append(f"{path.name} has smoothed edges, whose shades count to the region that is most like them")
     own, others = ((each[:, None] >> [16, 8, 0] & 255).astype(np.float32) for each in (every, solid))
     nearest = solid[((others**2).sum(axis=1) - 2 * own @ others.T).argmin(axis=1)]
     return np.where(every > 0, nearest, 0)[which].reshape(packed.shape)

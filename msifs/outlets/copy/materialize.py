@@ -1,12 +1,11 @@
 """Run a copy's tasks, on this machine's cores or on a dask cluster."""
 
 import shutil
-import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ import numpy as np
 
 from msifs.base import activity
 from msifs.base.budget import ordered
-from msifs.base.errors import MsifsError, OptionError, OutputError, writing
+from msifs.base.cluster import cluster
+from msifs.base.errors import writing
 from msifs.engine import Engine
 from msifs.outlets.copy import destination
 from msifs.outlets.copy.spill import has_columns
@@ -23,7 +23,6 @@ from msifs.samples.handle import Recipe
 from msifs.tree.layout import Layout
 
 Runner = Callable[[CopyWriter, str, Sequence[Any]], Iterator[Any]]  # a method on each item, results in order
-_WORKERS_WITHIN_S = 20
 _EXPORT_SUFFIXES = ".imzml", ".h5ad", ".csv", ".parquet", ".tif", ".tiff", ".mgf", ".hdf"
 
 
@@ -82,51 +81,5 @@ def _threads(engine: Engine) -> Iterator[Runner]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Runner]:
-    try:
-        import distributed
-    except ImportError:
-        raise OptionError("--scheduler needs dask.distributed: install msifs with its extra 'cluster'") from None
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OptionError(f"--scheduler {address}: no dask scheduler answers there: {error}") from None
-
-    def await_workers() -> None:
-        deadline = time.monotonic() + _WORKERS_WITHIN_S
-        with activity.Task("Waiting for the cluster's workers", 0):
-            while not client.nthreads():
-                if time.monotonic() > deadline:
-                    raise OutputError(
-                        f"--scheduler {address}: has had no workers for {_WORKERS_WITHIN_S} s; start some, or leave "
-                        "--scheduler out to use this computer"
-                    )
-                time.sleep(0.2)
-
-    def result_of(future: Any) -> Any:
-        while not future.done():
-            with suppress(TimeoutError):
-                future.exception(timeout=1)  # `distributed.wait` would need a default client
-            if not future.done():
-                await_workers()
-        return future.result()
-
-    def run(writer: CopyWriter, method: str, items: Sequence[Any]) -> Iterator[Any]:
-        await_workers()
-        pending: deque[Any] = deque()
-        window = 8 * max(1, sum(client.nthreads().values()))
-        try:
-            for item in items:
-                pending.append(client.submit(run_on_worker, writer.request, method, item, pure=False))
-                if len(pending) > window:
-                    yield result_of(pending.popleft())
-            while pending:
-                yield result_of(pending.popleft())
-        except MsifsError:
-            raise
-        except Exception as error:
-            raise OutputError(f"--scheduler {address}: the cluster failed: {error!r}") from error
-        finally:
-            client.cancel(list(pending))
-
-    with client:
-        yield run
+    with cluster(address) as run:
+        yield lambda writer, method, items: run(partial(run_on_worker, writer.request, method), items)

@@ -38,7 +38,9 @@ def write(ions: Catalogue, path: Path) -> None:
     with hdf5.created(path) as (file, check):
         group = file.create_group("raw")
         found = _write_events(engine, reader, wanted, scans, quadrupole["_raw_quad_indptr"], group, check)
-        _store(group, _axes(run, int(wanted.argmax()), scans) | quadrupole | found)
+        _store(
+            group, _axes(run, int(wanted.argmax()), scans) | quadrupole | found | {"msifs": ions.engine.provenance()}
+        )
 
 
 def _write_events(

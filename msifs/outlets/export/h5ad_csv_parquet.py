@@ -21,7 +21,7 @@ def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
         matrix[rows] = values
         check()
 
-    described = peak_table.annotated(None, table.obs, table.var(), table.centres, table.engines)
+    described = peak_table.annotated(None, table.obs, table.var(), table.centres, table.provenance())
     described.strings_to_categoricals()
     with hdf5.created(path) as (file, check):
         file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
@@ -61,7 +61,7 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Pat
         names.append(name)
     kind = pyarrow.from_numpy_dtype(table.dtype)
     schema = pyarrow.schema([*attributes.schema, *(pyarrow.field(name, kind) for name in names)])
-    schema = schema.with_metadata({"msifs": json.dumps(peak_table.provenance(table.engines))})
+    schema = schema.with_metadata({"msifs": json.dumps(table.provenance())})
 
     def write(rows: slice, values: np.ndarray) -> None:
         peaks = [pyarrow.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]

@@ -15,10 +15,14 @@ from msifs.raw.fragments import Fragments, fragments
 def write(ions: Catalogue, path: Path) -> None:
     note_unused(engine := ions.engine, ".mgf", "normalize", "normalize_to", *RECALIBRATION, *PROFILES)
     with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(
+            f"# msifs {name}: {line}\n" for name, text in engine.provenance().items() for line in text.splitlines()
+        )
+        start = file.tell()
         for number, each in enumerate(fragments(engine), 1):
             if len(each.mz):  # --mobility may leave a precursor nothing
                 file.write(_entry(engine, number, each))
-        if not file.tell():
+        if file.tell() == start:
             raise OptionError(f"{engine.description.path}: with these options, all its MS/MS spectra are empty")
 
 

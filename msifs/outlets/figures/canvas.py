@@ -4,12 +4,18 @@ import base64
 import io
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from msifs.base.text import printable
 
 
 class Canvas(Figure):
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        """Text stays text, in fonts that journals take and editors can change."""
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}):
+            super().savefig(*arguments, **keywords)
+
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain Figure only once pyplot is loaded."""
         out = io.BytesIO()

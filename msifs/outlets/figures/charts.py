@@ -90,9 +90,9 @@ def along_the_run(quality: Quality) -> Canvas:
     return figure
 
 
-def between_sections(engines: Mapping[str, Engine], qualities: Mapping[str, Quality]) -> Canvas:
-    names = [literal(name[-30:]) for name in engines]
-    figure = Canvas((9.5, 1.6 + 0.3 * max(len(names), 4)), layout="constrained")
+def between_sections(spectra: Mapping[str, np.ndarray], qualities: Mapping[str, Quality]) -> Canvas:
+    names = [literal(name[-30:]) for name in spectra]
+    figure = Canvas((9.5, 1.6 + min(0.3 * max(len(names), 4), 100)), layout="constrained")
     totals, likeness = figure.subplots(1, 2, width_ratios=(3, 2))
     for at, quality in enumerate(qualities.values()):
         least, low, median, high, most = np.percentile(quality.tic, [5, 25, 50, 75, 95])
@@ -101,7 +101,7 @@ def between_sections(engines: Mapping[str, Engine], qualities: Mapping[str, Qual
     totals.set_yticks(range(len(names)), names)
     tidy(totals, xlabel="total ion current (median, quartiles, 5 to 95%)", ylim=(len(names) - 0.5, -0.5))
     totals.set_xlim(left=0)
-    shown = likeness.imshow(alike := similarities(engines), vmin=0, vmax=1, cmap="Blues", aspect="auto")
+    shown = likeness.imshow(alike := similarities(spectra), vmin=0, vmax=1, cmap="Blues", aspect="auto")
     for (row, column), value in np.ndenumerate(alike) if len(names) <= 8 else ():
         likeness.text(column, row, f"{value:.2f}", ha="center", va="center", size=8, color="w" if value > 0.6 else "k")
     likeness.set(xticks=range(len(names)), yticks=[], xlabel="the same sections, in that order", xticklabels=[])
@@ -109,14 +109,17 @@ def between_sections(engines: Mapping[str, Engine], qualities: Mapping[str, Qual
     return figure
 
 
-def similarities(engines: Mapping[str, Engine]) -> np.ndarray:
-    """Cosines of the mean spectra in whole masses, after a square root, so that no few peaks decide."""
-    masses = [np.round(each.axis.centres * 0.9995) for each in engines.values()]  # an organic ion's usual mass defect
-    every, spectra = np.unique(np.concatenate(masses)), []
-    for engine, own in zip(engines.values(), masses, strict=True):
-        spectrum = np.sqrt(np.bincount(np.searchsorted(every, own), engine.bins.mean(), len(every)).clip(0))
-        spectra.append(spectrum / (np.linalg.norm(spectrum) or 1))
-    return np.array(spectra) @ np.array(spectra).T
+def in_whole_masses(engine: Engine) -> np.ndarray:
+    """The mean spectrum after a square root, so that no few peaks decide a likeness."""
+    masses = np.round(engine.axis.centres * 0.9995).clip(0, 10**6)  # less an organic ion's usual mass defect
+    spectrum = np.sqrt(np.bincount(masses.astype(int), engine.bins.mean()).clip(0))
+    return np.asarray(spectrum / (np.linalg.norm(spectrum) or 1), np.float32)
+
+
+def similarities(spectra: Mapping[str, np.ndarray]) -> np.ndarray:
+    longest = max(map(len, spectra.values()))
+    padded = np.array([np.pad(each, (0, longest - len(each))) for each in spectra.values()])
+    return np.asarray(padded @ padded.T)
 
 
 def _cells(mz: np.ndarray, count: int) -> np.ndarray:

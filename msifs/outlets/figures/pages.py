@@ -1,7 +1,6 @@
 """The report, and a dataset's summary in a notebook. Jinja escapes all text."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jinja2
@@ -14,14 +13,16 @@ from msifs.base.facts import facts
 from msifs.base.options import as_flags
 from msifs.base.text import printable
 from msifs.base.version import __version__
-from msifs.base.windows import JointIon
+from msifs.base.windows import JointIon, Window
 from msifs.ions.catalogue import Catalogue
 from msifs.outlets.figures import charts, panels, subjects
+from msifs.outlets.figures.views import views_of
 from msifs.places.on_tissue import lie_beside, tissue_rows
+from msifs.samples.joint_ions import joint_ions, strongest
 from msifs.samples.sections import Sections
 from msifs.tree.layout import Layout
 
-_IONS_SHOWN = 9
+_IONS_SHOWN, SECTIONS_SHOWN = 9, 24
 _MANY_EMPTY, _FADED = 0.02, 2.0
 _PATIENCE_S = 30
 
@@ -33,73 +34,76 @@ class Check(NamedTuple):
     advice: str = ""
 
 
-def summary(layout: Layout) -> str:
-    """With the total ion current, unless that would keep a notebook waiting for long."""
-    engine, picture = layout.engine, None
-    if engine.seconds_for_tic() < _PATIENCE_S:
-        layouts = {engine.found.name: layout}
-        picture = panels.draw(layouts, [subjects.total_ion_current(layouts)], panels.Style()).as_uri()
-    return _render("summary.html", picture=picture, **_described(layout.ions))
+def summary(sections: Sections) -> str:
+    """Of one dataset, with the total ion current, unless that would keep a notebook waiting for long."""
+    (layout,), picture = sections.values(), None
+    if layout.engine.seconds_for_tic() < _PATIENCE_S:
+        picture = panels.draw(views_of(sections), [subjects.total_ion_current(sections)], panels.Style()).as_uri()
+    return render("summary.html", picture=picture, **_described(layout.ions))
 
 
-def _strongest(layouts: Mapping[str, Layout], ions: Sequence[JointIon]) -> list[JointIon]:
+def _strongest(layouts: Sections, ions: Sequence[JointIon]) -> list[JointIon]:
     """Going by the samples, so that their images can come from the one pass."""
     strength = np.zeros(len(ions))
-    for name, layout in layouts.items():
+
+    def add(name: str, layout: Layout) -> None:
         own = [at for at, ion in enumerate(ions) if name in ion.own]
         means = quality.strengths(layout.engine, [ions[at].own[name] for at in own])
         strength[own] += means / (means.max(initial=0) or 1)
+
+    layouts.each(add)
     return [ions[at] for at in np.argsort(-strength, kind="stable")[: _IONS_SHOWN // min(len(layouts), 2)]]
 
 
-def report(layouts: Sections) -> str:
-    ions = layouts.ions(lambda own: own.channels)
-    assessed = _strongest(layouts, ions)
-    qualities = layouts.each(
-        lambda name: quality.assess(layouts[name].engine, [ion.own[name] for ion in assessed if name in ion.own])
+def _section(ions: Catalogue, windows: Sequence[Window]) -> dict[str, Any]:
+    engine, found = ions.engine, quality.assess(ions.engine, windows)
+    drawn = {"spectrum": charts.mean_spectrum(ions), "baseline": charts.with_baseline(engine)}
+    drawn |= {"errors": charts.mass_errors(engine), "run": charts.along_the_run(found)}
+    return (
+        {name: chart and chart.as_uri() for name, chart in drawn.items()}
+        | {"quality": found, "tissue": tissue_rows(ions), "masses": charts.in_whole_masses(engine)}
+        | {"median_tic": float(np.median(found.tic)), "settings": _flat(engine.description.metadata())}
+        | {"checks": _checks(ions, found, sum(not each.unmeasured for each in ions.channels))}
+        | _described(ions)
     )
-    engines = {name: each.engine for name, each in layouts.items()}
+
+
+def report(layouts: Sections) -> str:
+    assessed = _strongest(layouts, joint_ions(layouts, strongest))
+    sections = layouts.surveyed(
+        _section, {name: [ion.own[name] for ion in assessed if name in ion.own] for name in layouts}
+    )
+    qualities, tissues, spectra = (
+        {name: own[key] for name, own in sections.items()} for key in ("quality", "tissue", "masses")
+    )
     quantity, sums = subjects.quantity_of(layouts.options.given()), {n: iter(q.ions) for n, q in qualities.items()}
-    shown = [
-        subjects.Channel(
-            ion.window.name, str(ion.window), quantity, {name: next(sums[name]) for name in names}, ion.own
-        )
-        for ion in assessed
-        if (names := [name for name in ion.own if name in engines])
-    ]
+    shown = []
+    for ion in assessed:
+        if values := {name: next(sums[name]) for name in ion.own if name in sections}:
+            is_beside = 2 * sum(lie_beside(own[None], tissues[name])[0] for name, own in values.items()) > len(values)
+            name = ion.window.name + " (off the tissue)" * bool(is_beside)
+            shown.append(subjects.Channel(name.strip(), str(ion.window), quantity, values, ion.own))
     shown.sort(key=lambda each: -np.concatenate(list(each.values.values())).mean())
-    tissues = {name: tissue_rows(layouts[name].ions) for name in engines}
-    beside = [[name for name, own in each.values.items() if lie_beside(own[None], tissues[name])[0]] for each in shown]
-    shown = [
-        replace(each, name=f"{each.name} (off the tissue)".strip()) if 2 * len(names) > len(each.values) else each
-        for each, names in zip(shown, beside, strict=True)
-    ]
     mask = subjects.Channel("", "Taken to be tissue", "1 on it, 0 beside it", {n: 1.0 * t for n, t in tissues.items()})
-    sections = [
-        _described(layouts[name].ions)
-        | {"name": name, "checks": _checks(layouts[name].ions, qualities[name], sum(name in ion.own for ion in ions))}
-        | {
-            "spectrum": charts.mean_spectrum(layouts[name].ions).as_uri(),
-            "baseline": (chart := charts.with_baseline(engine)) and chart.as_uri(),
-            "errors": (chart := charts.mass_errors(engine)) and chart.as_uri(),
-            "run": charts.along_the_run(qualities[name]).as_uri(),
-        }
-        | {"median_tic": float(np.median(qualities[name].tic)), "settings": _flat(engine.description.metadata())}
-        for name, engine in engines.items()
-    ]
-    return _render(
+    total = subjects.Channel("", "Total ion current", "intensity", {name: own.tic for name, own in qualities.items()})
+    views, offsets = views_of(layouts, most=SECTIONS_SHOWN), layouts.relative_offsets()
+
+    def picture(channels: list[subjects.Channel]) -> str:
+        return panels.draw(views, channels, panels.Style()).as_uri()
+
+    return render(
         "report.html",
         title=layouts.path.absolute().name,
         version=__version__,
-        sections=sections,
+        sections=[own | {"name": name, "offset": offsets.get(name)} for name, own in sections.items()],
         errors=layouts.errors,
-        tic=panels.draw(layouts, [subjects.total_ion_current(layouts)], panels.Style()).as_uri(),
-        tissue=panels.draw(layouts, [mask], panels.Style()).as_uri()
-        if not all(map(np.all, tissues.values()))
-        else None,
+        warnings=layouts.notes.with_alerts(),
+        sections_shown=SECTIONS_SHOWN,
+        tic=picture([total]),
+        tissue=None if all(map(np.all, tissues.values())) else picture([mask]),
         ions=[{"channel": each, "means": {key: sums.mean() for key, sums in each.values.items()}} for each in shown],
-        ion_images=panels.draw(layouts, shown, panels.Style()).as_uri() if shown else None,
-        comparison=charts.between_sections(engines, qualities).as_uri() if len(engines) > 1 else None,
+        ion_images=picture(shown) if shown else None,
+        comparison=charts.between_sections(spectra, qualities).as_uri() if len(sections) > 1 else None,
     )
 
 
@@ -153,7 +157,7 @@ def _flat(values: Any, name: str = "") -> list[tuple[str, str]]:
     return [] if values in (None, "") else [(name, "" if values is True else str(values))]
 
 
-def _render(template: str, **values: Any) -> str:
+def render(template: str, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("msifs.outlets.figures"),
         autoescape=True,

@@ -47,16 +47,17 @@ def shown(layouts: Mapping[str, Layout], wanted: Any, ppm: Any, da: Any, mobilit
         raise OptionError(f"a figure takes 1 to {_MOST_IONS} ions, not {len(wanted):,}")
     if len(names) != len(wanted):
         raise OptionError(f"there are {len(wanted)} ions, but {len(names)} names")
-    found = {
-        name: each.ions.measure([_asked(each.ions, one, ppm, da, mobility) for one in wanted])
-        for name, each in layouts.items()
-    }
-    quantity, channels = quantity_of(next(iter(layouts.values())).engine.options.given()), []
+    found, why_not = {}, {}
+    for key, layout in layouts.items():
+        found[key] = measured = layout.ions.measure([_asked(layout.ions, one, ppm, da, mobility) for one in wanted])
+        texts = map(layout.ions.finder.why_unmeasured, *measured)
+        why_not[key] = [text and f"{layout.engine.description.path}: {text}" for text in texts]
+    quantity, channels = quantity_of(layout.engine.options.given()), []
     for at, name in enumerate(names):
         own = {key: (windows[at], images[at]) for key, (windows, images) in found.items()}
-        causes = {key: layouts[key].ions.finder.why_unmeasured(*each) for key, each in own.items()}
+        causes = {key: why_not[key][at] for key in own}
         if all(causes.values()):
-            raise OptionError(next(f"{layouts[key].engine.description.path}: {cause}" for key, cause in causes.items()))
+            raise OptionError(next(iter(causes.values())))
         windows = {key: window for key, (window, _) in own.items() if not causes[key]}
         values = {key: own[key][1] for key in windows}
         first = next(iter(windows.values()))

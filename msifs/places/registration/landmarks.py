@@ -39,7 +39,12 @@ def through(given: Any, extent: Extent, scale: float | None) -> tuple[np.ndarray
         doubt = f"landmark {residuals.argmax() + 1} is missed by {residuals.max():.3g} {unit}"
     elif most > _MOST_STRETCH * least:
         doubt = f"the landmarks stretch the image {most / least:.2g} times as much one way as the other"
-    elif pitch and min(pitch) > 3 and (own <= size).all() and not (scale and abs(np.log(most / scale)) < 0.3):
+    elif (
+        pitch
+        and min(pitch) > 3
+        and (np.abs(own) <= min(2, min(pitch) / 4) * size.max()).all()
+        and not (scale and abs(np.log(most / scale)) < 0.3)
+    ):
         doubt = "the landmarks' x and y all lie in one corner, as if they were in pixels and not in µm"
     elif pitch and scale and abs(np.log(most / scale)) > np.log(_MOST_RESCALING):
         doubt = f"the landmarks make the image's pixels {most:.3g} µm wide, and not {scale:.3g}"
