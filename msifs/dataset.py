@@ -160,6 +160,15 @@ class Dataset(Front):
         return peak_table.peaks(self._engine, self._peak_windows())
 
     @answer
+    def isotopes(self) -> "pandas.DataFrame":
+        """`peaks()` with `isotope`, which is 0 for a first peak and else its number, and that first peak's m/z."""
+        from msifs.analyses import peak_table
+        from msifs.names.isotopes import flagged
+
+        table = peak_table.peaks(self._engine, windows := self._peak_windows())
+        return table.assign(**flagged(self._engine, windows, table["mean"].to_numpy()))
+
+    @answer
     def to_anndata(self) -> "anndata.AnnData":
         """The measured pixels by `peaks()`, with the table's `obs` and `obsm["spatial"]`."""
         from msifs.analyses import peak_table

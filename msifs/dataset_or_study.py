@@ -14,6 +14,7 @@ from msifs.base.windows import Range
 from msifs.samples.sections import Sections
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 StrPath = str | os.PathLike[str]
@@ -84,6 +85,24 @@ class Front(ABC):
             shown,
             panels.Style(overlay, photo, clip, cmap, columns, limits, outlines, width),
         )
+
+    @answer
+    def annotate(
+        self,
+        database: StrPath = "lipids",
+        adducts: Iterable[str] | None = None,
+        fdr: float = 0.1,
+        *,
+        resolution: float | None = None,
+    ) -> "pandas.DataFrame":
+        """The ions of a database that the data shows, with METASPACE's scores, up to a false discovery rate.
+
+        `database` is "lipids", "matrices", or a file of names and formulas. `adducts` follow the polarity by default.
+        A formula is no identification; docs/names.md explains the columns.
+        """
+        from msifs.samples.annotation import annotate
+
+        return annotate(self._sections, database, adducts, fdr, resolution)
 
     @contextmanager
     def serve(self, format: str = "zarr") -> Iterator[str]:

@@ -419,6 +419,35 @@ def compare(
 
 
 @main.command()
+@_source
+@click.argument("out", type=_PATH)
+@click.option("--database", default="lipids", metavar="FILE", help="Names and formulas. Default: the built-in lipids.")
+@click.option("--fdr", type=float, default=0.1, metavar="SHARE", help="The false discovery rate. Default: 0.1.")
+@click.option("--resolution", type=float, metavar="R", help="The resolving power at m/z 400. Default: from the data.")
+@_overwrite
+@dataset_options
+def annotate(
+    source: Path, out: Path, database: str, fdr: float, resolution: float | None, overwrite: bool, **options: Any
+) -> None:
+    """Name the peaks of a dataset or a folder of them, as a .csv for --targets. --adduct sets the adducts."""
+    from msifs.outlets import saving
+
+    adducts = options["adduct"] if options["targets"] else options.pop("adduct")
+    with _sections(source, options) as (sections, data):
+        count = saving.peaks(
+            [*sections.sources, Path(database)],
+            lambda: data.annotate(database, adducts, fdr, resolution=resolution),
+            out,
+            overwrite,
+        )
+        click.echo(f"Wrote {out}: {count:,} ions")
+        for handle in list(sections.handles.values())[:1]:
+            console.notes(
+                {"assumptions": [text for text in handle.notes.report()["assumptions"] if "for names" in text]}
+            )
+
+
+@main.command()
 @click.option("--clear", is_flag=True, help="Empty it. What a mount needs is worked out again.")
 def cache(clear: bool) -> None:
     """Show what the cache folder holds. MSIFS_CACHE_DIR moves it, and MSIFS_CACHE_LIMIT caps it."""

@@ -5,6 +5,9 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from msifs.names import built_in
+from msifs.names.patterns import Resolution, pattern
+
 WIDTH, HEIGHT, PITCH_UM = 120, 84, 50.0
 STRUCTURES = ("cortex", "white matter", "hippocampus", "thalamus", "ventricle")
 # Name, m/z, and the level in each structure.
@@ -25,7 +28,7 @@ LIPIDS = (
 )
 IN_THE_LESION = {"FA 20:4": 4, "PS 40:6": 0.3, "PI 38:4": 0.5}  # factors
 _MATRIX = 385.1459, 577.2146  # clusters of 9-aminoacridine
-_ISOTOPE = 1.003355
+_LISTED_AS = {"PE P-36:2": "PE O-36:3", "ST 42:2": "SHexCer 42:2;O2", "ST 42:1;O": "SHexCer 42:1;O3"}
 
 
 def structures() -> np.ndarray:
@@ -52,13 +55,19 @@ def lesion() -> np.ndarray:
 
 
 def planted(injured: bool = False) -> dict[float, np.ndarray]:
-    """The image of each peak: the lipids, and their first isotopes."""
+    """The image of each peak: the lipids, and their isotopes as a resolving power of 120,000 shows them."""
     place, rng, images = structures(), np.random.default_rng(1 + 10 * injured), {}
     for name, mz, levels in LIPIDS:
         change = np.where(lesion() & injured, IN_THE_LESION.get(name, 1), 1)
         smooth = ndimage.gaussian_filter(np.array([*levels, levels[0]], float)[place] * change, 0.7)
         image = smooth * rng.lognormal(0, 0.12, place.shape) * (place >= 0)
-        images[mz], images[mz + _ISOTOPE] = image.round(), (image * mz * 0.00058).round()
+        (atoms,) = (each.atoms for each in built_in.lipids() if _LISTED_AS.get(name, name) in each.names)
+        masses, heights = pattern(atoms | {"H": atoms["H"] - 1}, -1, Resolution(120_000, 0.5))
+        images |= {
+            mz + shift: (image * height).round()
+            for shift, height in zip((masses - masses[0]).tolist(), heights, strict=True)
+            if height > 0.02
+        }
     return images
 
 
@@ -73,8 +82,8 @@ def write(path: Path, injured: bool = False, animal: int = 0) -> None:
     masses, levels = np.array(list(images)) * (1 + 2e-6 * injured), np.array(list(images.values()))
     measured, step = structures() >= 0, 3 if animal else 1
     if animal:
-        amounts = np.array([rng.lognormal(0, 0.025) for _ in LIPIDS])[
-            np.abs(masses[:, None] - 1 - [mz for _, mz, _ in LIPIDS]).argmin(axis=1)
+        amounts = rng.lognormal(0, 0.025, len(LIPIDS))[
+            np.cumsum(np.isin(list(images), [mz for _, mz, _ in LIPIDS])) - 1
         ]
         levels = np.concatenate([(levels * amounts[:, None, None]).round(), [~measured * 9000.0] * len(_MATRIX)])
         masses, measured = np.r_[masses, _MATRIX] * (1 + 1e-6 * rng.uniform(-4, 4)), np.ones_like(measured)

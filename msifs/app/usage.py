@@ -34,6 +34,7 @@ _EXAMPLES = {
     "plot": ["plot run.d 885.5499 888.6240 figure.pdf --overlay"],
     "register": ["register run.d stained.svs stained.json"],
     "compare": ["compare study-folder result.html --sheet samples.csv --by group KO WT --subject animal"],
+    "annotate": ["annotate run.d names.csv", "annotate run.d names.csv --database hmdb.xml --fdr 0.05"],
     "report": ["report run.d report.html"],
     "cache": ["cache --clear"],
     "demo": ["demo"],

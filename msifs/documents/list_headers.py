@@ -80,7 +80,7 @@ _DOUBTFUL = (
 )
 _HARMLESS = re.compile(
     r"intens|abundan|count|freq|score|msm|rho|prob|snr|s/n|mean|median|area|height|time|ccs|charge|fold|ratio|log|auc"
-    r"|correl|value|index|rank|chebi|pmid|(\b|_)(rt|id|no|nr|n|p|q|fc|ph7)(\b|_)"
+    r"|correl|spectral|spatial|chaos|sections|isotope|offset|value|index|rank|chebi|pmid|(\b|_)(rt|id|no|nr|n|p|q|fc|ph7)(\b|_)"
 )
 _IF_WIDTHS = "if it holds half-widths, give it the header 'tolerance (ppm)' or 'tolerance (Da)'"
 _POLARITIES = {

@@ -127,6 +127,10 @@ class Catalogue:
         """In m/z order: the targets, or the peaks of all spectra."""
         if self.has_targets:
             return sorted(self._targets, key=lambda each: each.mz)
+        return self.picked(by_mobility)
+
+    def picked(self, by_mobility: bool) -> list[Peak]:
+        """The peaks of all spectra, whatever the targets."""
         engine = self.engine
         peaks = self._picking.by_mobility if by_mobility and engine.description.has_mobility else self._picking.by_mz
         if least := engine.options.min_frequency:

@@ -18,13 +18,19 @@ def tiff(engine: Engine, values: np.ndarray, name: str) -> bytes:
     return out.getvalue()
 
 
-def tiff_tags(engine: Engine, channels: list[str]) -> dict[str, Any]:
+def tiff_tags(engine: Engine, channels: list[str], with_warnings: bool = False) -> dict[str, Any]:
+    """Warnings grow as spectra are read, so a mount's file has none."""
     size = engine.description.pixel_size
     resolution = {"resolution": (1e4 / size[0], 1e4 / size[1]), "resolutionunit": "CENTIMETER"} if size else {}
-    return {"photometric": "minisblack", "description": _ome_xml(engine, channels), "metadata": None, **resolution}
+    return {
+        "photometric": "minisblack",
+        "description": _ome_xml(engine, channels, with_warnings),
+        "metadata": None,
+        **resolution,
+    }
 
 
-def _ome_xml(engine: Engine, names: list[str]) -> bytes:
+def _ome_xml(engine: Engine, names: list[str], with_warnings: bool) -> bytes:
     """In UTF-8, since Bio-Formats destroys `&#`. tifffile's own would not escape a quotation mark in a name."""
     depth, height, width = (1, *engine.pixels.shape)[-3:]
     settings = {
@@ -40,8 +46,8 @@ def _ome_xml(engine: Engine, names: list[str]) -> bytes:
             settings |= {f"PhysicalSize{axis}": str(length), f"PhysicalSize{axis}Unit": "µm"}
     root = ElementTree.Element("OME", xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06", Creator="msifs")
     image = ElementTree.SubElement(root, "Image", ID="Image:0", Name=printable(engine.found.name))
-    ElementTree.SubElement(image, "Description").text = "msifs {version}: {source} {options}".format(
-        **engine.provenance()
+    ElementTree.SubElement(image, "Description").text = (
+        ("msifs {version}: {source} {options}" + "\n{warnings}" * with_warnings).format(**engine.provenance()).strip()
     )
     pixels = ElementTree.SubElement(image, "Pixels", settings)
     for number, name in enumerate(names):

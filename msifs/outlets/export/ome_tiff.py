@@ -27,7 +27,7 @@ def write(ions: Catalogue, path: Path) -> None:
                 yield from pixels.image(values).reshape(-1, *shape[1:])
                 task.advance()
 
-    tags = tiff_tags(engine, window_labels(windows))
+    tags = tiff_tags(engine, window_labels(windows), with_warnings=True)
     is_big = math.prod(shape) * dtype.itemsize > _CLASSIC_BYTES
     with activity.Task("Writing the images", len(windows)) as task:
         tifffile.imwrite(path, planes(), shape=shape, dtype=dtype, bigtiff=is_big, **tags)

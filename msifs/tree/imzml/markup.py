@@ -137,6 +137,8 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
         f'<cv id="{key}" fullName="{name}" URI="{uri}"/>\n' for key, (name, uri) in _ONTOLOGIES.items()
     )
     made, options = engine.provenance(), engine.options
+    # They grow as spectra are read, so only an export has them.
+    warnings = f'<userParam name="warnings" value={_quoted(made["warnings"])}/>' * bool(checksum and made["warnings"])
     done = {
         ("MS:1001485", "m/z calibration"): engine.alignment.shifts is not None,
         ("MS:1000592", "smoothing"): options.smooth,
@@ -157,7 +159,7 @@ def _head(engine: Engine, spectra: Spectra, identity: uuid.UUID, traits: np.ndar
 {_instrument(engine)}</instrumentConfiguration>\n</instrumentConfigurationList>
 <dataProcessingList count="1">\n<dataProcessing id="conversion">\n<processingMethod order="1" softwareRef="msifs">
 {"".join(_term(*term) for term in done if done[term])}<userParam name="source" value={_quoted(made["source"])}/>
-<userParam name="options" value={_quoted(made["options"])}/>
+<userParam name="options" value={_quoted(made["options"])}/>{warnings}
 </processingMethod>\n</dataProcessing>\n</dataProcessingList>
 <run id="run" defaultInstrumentConfigurationRef="instrument">
 <spectrumList count="{len(engine.pixels)}" defaultDataProcessingRef="conversion">\n"""
