@@ -32,7 +32,7 @@ def test_the_widget(mount, viewer, tissue, tmp_path, kind):
     viewer.dims.set_current_step(0, channel)
     idle(browser)
     np.testing.assert_array_equal(shown(viewer), cube[channel])
-    assert viewer.dims.axis_labels[0] == f"m/z {dataset.mz[channel]:.4f}"
+    assert viewer.dims.axis_labels[0] == f"m/z {dataset.mz[channel]:.4f}, bin"
     assert "one bin" in label(browser) and "ppm" not in label(browser) + controls.ppm.text()
 
     plot = browser.mean_plot
@@ -74,9 +74,9 @@ def test_the_photo_lies_under_the_ions(viewer, tmp_path):
     enter(browser, "500")
     photo, ions = viewer.layers[0], viewer.layers[-1]
     assert photo.visible and ions.opacity < 1
-    for place in np.argwhere(np.isfinite(ions.data)):
+    for place in np.argwhere(browser.session.stores[0].rows >= 0):
         y, x = np.round(photo.world_to_data(ions.data_to_world(place))).astype(int)
-        assert (int(photo.data[y, x, 0]) > 200) == (ions.data[tuple(place)] > 0)
+        assert (int(photo.data[y, x, 0]) > 200) == np.isfinite(ions.data[tuple(place)])
 
 
 def test_one_widget_follows_the_selected_dataset(mount, viewer, tmp_path):

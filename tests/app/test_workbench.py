@@ -83,6 +83,7 @@ def test_regions(viewer, source, tmp_path, kind):
         HEIGHTS / HEIGHTS.sum(axis=1)[:, None],
     )
     browser.regions.draw()
+    idle(browser)
     browser.regions.layer.add_rectangles([[0, 20 - left], [120, 100 - left]])
     browser.regions.layer.add_ellipses(np.array([[0, 120], [0, 220], [210, 220], [210, 120]]) - (0, left))
     idle(browser)
@@ -135,6 +136,7 @@ def test_a_study_has_one_colour_scale(viewer, mount, source):
     assert first.contrast_limits == second.contrast_limits and first.contrast_limits[1] > 2 * truth(1).max()
     assert second.extent.world[0, 1] > first.extent.world[1, 1]
     browser.regions.draw()
+    idle(browser)
     browser.regions.layer.add_rectangles([layer.extent.world + [[-5], [5]] for layer in (first, second)])
     idle(browser)
     np.testing.assert_allclose(browser.regions.table.columns["log2 A/B"], -np.log2(3))

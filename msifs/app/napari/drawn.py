@@ -1,7 +1,8 @@
-"""Regions that were drawn over a session: their pixels, their mean spectra, and their GeoJSON."""
+"""Regions of a session: their pixels, their mean spectra, and their GeoJSON."""
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,22 +12,25 @@ import numpy as np
 import shapely
 from shapely.geometry import mapping
 
-from msifs.app.napari.backends import Spectrum
+from msifs.app.napari.backends import Spectrum, Store
 from msifs.app.napari.session import Session
 from msifs.base.errors import OptionError
+from msifs.documents.regions.place import valid
 from msifs.outlets import saving
+from msifs.places.where import rows_of
 
 _ELLIPSE_CORNERS = 128
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Region:
     name: str
     outlines: dict[int, Any]  # by the number of each store in which it has pixels, in that one's system `global`
     chosen: np.ndarray  # a mask of the session's rows
+    shape: int | None = None  # its place in the Shapes layer, if it was drawn
 
 
-def region(session: Session, name: str, kind: str, corners: np.ndarray) -> Region | None:
+def region(session: Session, name: str, kind: str, corners: np.ndarray, shape: int) -> Region | None:
     """From one of napari's shapes, whose corners are (y, x) on the canvas. None if it holds no pixel."""
     if kind == "ellipse":  # napari gives the box around it
         angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)[:, None]
@@ -37,13 +41,31 @@ def region(session: Session, name: str, kind: str, corners: np.ndarray) -> Regio
     outlines, chosen = {}, np.zeros(session.rows[-1].stop, bool)
     for number, store in enumerate(session.stores):
         own = (corners - session.corners[number]) * (store.scale / session.scales[number])[-2:]
-        outline = shapely.Polygon(own[:, ::-1])
-        outline = outline if outline.is_valid else shapely.make_valid(outline)
-        y, x = (np.array(np.unravel_index(store.cells, store.rows.shape)[-2:]) + 0.5) * store.scale[-2:, None]
-        chosen[session.rows[number]] = inside = shapely.intersects_xy(outline, x, y)
+        (outline,) = valid([shapely.Polygon(own[:, ::-1])])
+        chosen[session.rows[number]] = inside = _inside(store, outline)
         if inside.any():
             outlines[number] = outline
-    return Region(name, outlines, chosen) if outlines else None
+    return Region(name, outlines, chosen, shape) if outlines else None
+
+
+def _inside(store: Store, outline: Any) -> np.ndarray:
+    if store.engine is None:
+        y, x = (np.array(np.unravel_index(store.cells, store.rows.shape)[-2:]) + 0.5) * store.scale[-2:, None]
+        return shapely.intersects_xy(outline, x, y)
+    with suppress(OptionError):  # it holds no pixel
+        return rows_of(outline, store.engine.selection.extent, system="global")
+    return np.zeros(len(store.cells), bool)
+
+
+def edges(session: Session, found: Region) -> np.ndarray:
+    """Its outlines, with their holes, as napari's vectors."""
+    lines = []
+    for number, outline in found.outlines.items():
+        stretch = (session.scales[number] / session.stores[number].scale)[-2:]
+        for ring in shapely.get_rings(shapely.get_parts(outline)):
+            corners = shapely.get_coordinates(ring)[:, ::-1] * stretch + session.corners[number]
+            lines.append(np.stack([corners[:-1], np.diff(corners, axis=0)], axis=1))
+    return np.concatenate(lines)
 
 
 def mean_spectra(session: Session, found: Region, normalize: str) -> Iterator[Spectrum]:
@@ -68,6 +90,10 @@ def save(session: Session, regions: Sequence[Region], path: Path, again: Sequenc
             )
         elif store.options.keys() & {"region", "roi", "section"}:
             raise OptionError(f"{store.name}: is a copy of a part of its source; draw the regions on the source itself")
+        for each in regions if store.rows.ndim == 3 else ():
+            outline = each.outlines.get(number)
+            if outline and (_inside(store, outline) != each.chosen[session.rows[number]]).any():
+                raise OptionError(f"{each.name} differs from plane to plane, which GeoJSON cannot hold")
         features = [
             {
                 "type": "Feature",

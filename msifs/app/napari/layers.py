@@ -1,5 +1,6 @@
 """The layers of a session: photographs, the cube, and the images that the workbench fills."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from msifs.app.napari.session import Session
 
 Layer = tuple[Any, dict[str, Any], str]
 KEY = "msifs"  # in a layer's metadata: its role, its session, and the number of its store
+OVER_A_PHOTO = 0.7  # the opacity of ions
+_LETTERS_ACROSS = 66
 
 
 def place_beside(session: Session, viewer: Any) -> None:
@@ -23,21 +26,25 @@ def layers(session: Session, with_widget: bool) -> list[Layer]:
     found = [layer for number in numbers for layer in _photos(session, number, with_widget)]
     look = {
         "colormap": "viridis",
-        "opacity": 0.7 if any(each[1]["metadata"][KEY][0] == "photo" for each in found) else 1,
+        "opacity": OVER_A_PHOTO if any(each[1]["metadata"][KEY][0] == "photo" for each in found) else 1,
     }
     for number, store in enumerate(session.stores):
         if len(numbers) == 1 or not with_widget:  # the sections of a study have axes of their own
             cube = image_settings(session, number, "cube", f"{store.name} bins", extra_axes=1)
             found.append((Cube(session, number), cube | look | {"visible": not with_widget}, "image"))
-    if with_widget and len(numbers) > 1:
-        names = _settings(session, 0, "names", "sections", 2) | {"size": 0, "border_width": 0}
-        text = {"string": [store.name for store in session.stores], "color": "white", "anchor": "center", "size": 11}
-        places = session.corners + session.sizes * (1, 0.5) + (0.04 * session.sizes.max(), 0)
-        found.append((places, names | {"text": text}, "points"))
     for number, store in enumerate(session.stores if with_widget else ()):
         blank = np.full(store.rows.shape, np.nan, np.float32)
         found.append((blank, image_settings(session, number, "image", store.name) | look, "image"))
-    return found
+    return found + ([_names(session)] if with_widget and len(numbers) > 1 else [])
+
+
+def _names(session: Session) -> Layer:
+    """It lies on top, and long names are wrapped, so that no section hides its neighbour's."""
+    width = max(_LETTERS_ACROSS // len(set(session.corners[:, 1])), 8)
+    names = [textwrap.fill(store.name, width) for store in session.stores]
+    text = {"string": names, "color": "white", "anchor": "center", "size": 9, "blending": "translucent_no_depth"}
+    places = session.corners + session.sizes * (1, 0.5) + (0.09 * session.sizes.max(), 0)
+    return places, settings_of(session, 0, "names", "sections") | {"size": 0, "border_width": 0, "text": text}, "points"
 
 
 def image_settings(session: Session, number: int, role: str, name: str, extra_axes: int = 0) -> dict[str, Any]:
@@ -46,17 +53,24 @@ def image_settings(session: Session, number: int, role: str, name: str, extra_ax
     translate = scale / 2 + [0, *session.corners[number]][-len(scale) :]
     place = {"scale": [*[1] * extra_axes, *scale], "translate": [*[0] * extra_axes, *translate]}
     return (
-        _settings(session, number, role, name, extra_axes + len(scale))
+        settings_of(session, number, role, name, extra_axes + len(scale))
         | place
         | {"contrast_limits": (0, 1), "rgb": False}
     )
+
+
+def on_canvas(session: Session, number: int, to_global: np.ndarray) -> np.ndarray:
+    """A photograph's `affine`, from the matrix of its (y, x)."""
+    affine = to_global @ [[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]]
+    affine[:2, 2] += session.corners[number]
+    return affine
 
 
 def units(store: Store, dimensions: int) -> dict[str, Any]:
     return {"units": ["um"] * dimensions} if store.in_micrometres else {}
 
 
-def _settings(session: Session, number: int, role: str, name: str, dimensions: int) -> dict[str, Any]:
+def settings_of(session: Session, number: int, role: str, name: str, dimensions: int = 2) -> dict[str, Any]:
     return {"name": name, "metadata": {KEY: (role, session, number)}, **units(session.stores[number], dimensions)}
 
 
@@ -70,11 +84,10 @@ def _photos(session: Session, number: int, with_widget: bool) -> list[Layer]:
         more = {"rgb": colour, "multiscale": len(data) > 1, "visible": matrix is not None and not with_widget}
         more["contrast_limits"] = (0, 255 if levels[0].dtype == np.uint8 else 65535)
         if matrix is not None:
-            more["affine"] = matrix @ [[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]]
-            more["affine"][:2, 2] += session.corners[number]
+            more["affine"] = on_canvas(session, number, matrix)
         # A whole slide would lie under the neighbouring sections too.
         role = "photo" if matrix is not None and len(session.stores) == 1 else "other"
-        settings = _settings(session, number, role, name if matrix is not None else f"{name} (not aligned)", 2)
+        settings = settings_of(session, number, role, name if matrix is not None else f"{name} (not aligned)")
         found.append((data if len(data) > 1 else data[0], settings | more, "image"))
     return found
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from msifs.analyses import comparison
-from msifs.app.napari.backends import Store
+from msifs.app.napari.backends import Live, Store
 from msifs.app.napari.copies import StoredPeak
 from msifs.base.budget import Results
 from msifs.base.errors import OptionError
 from msifs.base.windows import JointIon
+from msifs.documents.registrations import Optical
 from msifs.ions.columns import defining_columns
 from msifs.ions.ion import spanning, where_found
 from msifs.outlets import saving
@@ -21,7 +22,7 @@ from msifs.outlets.figures.subjects import quantity_of
 from msifs.tree.encoders import display_limit
 
 _KEPT_BYTES, _SLAB_BYTES = 300 * 10**6, 100 * 10**6
-_GAP = 0.12  # between sections, of the largest one's size
+_GAP = np.array([0.22, 0.12])  # between sections, of the largest one's size; their names go below
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Session:
         """`ions(False)` lists the targets or the strongest peaks, and `ions(True)` all peaks."""
         self.name, self.stores, self.ions, self.has_more_peaks = name, stores, ions, False
         self.normalize = "none"
+        self.optical: Optical | None = None  # registered in the workbench
         self.reopened: Callable[[str | None], Session] | None = None  # with another --baseline, where there can be one
         self.normalizations = [each for each in ("tic", "rms") if all(each in s.normalizations for s in stores)]
         self.warnings = [f"{s.name}: " * (len(stores) > 1) + text for s in stores for text in s.notes["warnings"]]
@@ -64,6 +66,12 @@ class Session:
     @property
     def sources(self) -> list[Path]:
         return [path for store in self.stores if store.engine for path in store.engine.sources]
+
+    @property
+    def live(self) -> Live | None:
+        """Its store, if that is the only one, is read from its source, and is no LC run."""
+        store, *others = self.stores
+        return store if isinstance(store, Live) and not others and store.times is None else None
 
     @property
     def mz_range(self) -> tuple[float, float]:

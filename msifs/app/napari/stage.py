@@ -26,6 +26,9 @@ class Stage:
         self._viewer, self._session = viewer, session
         self.bin: int | None = None  # where the slider was put
         self._label_length = 0
+        self._picture: Picture | None = None
+        for photo in self._photos():
+            photo.events.visible.connect(self.uncover)
 
     def layers(self, role: str) -> list[Any]:
         return [each for each in self._viewer.layers if role_of(each) == role and session_of(each) is self._session]
@@ -33,6 +36,8 @@ class Stage:
     def enter(self) -> None:
         viewer, stores = self._viewer, self._session.stores
         self.part_the_sliders()
+        if viewer.layers.selection.active in self.layers("names"):  # so that napari shows the image's controls
+            viewer.layers.selection.active = self.layers("image")[-1]
         every = [session.stores[each.metadata[KEY][2]] for each in viewer.layers if (session := session_of(each))]
         # One bar cannot serve both µm and pixels, and an LC run has no length.
         has_one_unit = len({store.in_micrometres for store in every}) == 1
@@ -55,12 +60,27 @@ class Stage:
     def show(self, picture: Picture, title: str) -> None:
         for layer in self.layers("colour"):
             layer.visible = False
+        self._picture = picture
         for layer in self.layers("image"):
             number = layer.metadata[KEY][2]
-            _fill(layer, picture, number)
+            _fill(layer, self._cleared(picture, number), picture)
             layer.name = f"{title}, {self._session.stores[number].name}"
             if not layer.visible:
                 layer.visible = True
+
+    def uncover(self, *_: object) -> None:
+        """For when a photograph has come or gone."""
+        if self._picture:
+            for layer in self.layers("image"):
+                layer.data = self._cleared(self._picture, layer.metadata[KEY][2])
+
+    def _photos(self) -> list[Any]:
+        return self.layers("photo") + self.layers("other")
+
+    def _cleared(self, picture: Picture, number: int) -> np.ndarray:
+        """Over a photograph, pixels without signal are blank."""
+        image, is_over = picture.images[number], any(each.visible for each in self._photos())
+        return np.where(image == 0, np.nan, image) if is_over else image
 
     def show_colours(self, pictures: Sequence[Picture], titles: Sequence[str]) -> None:
         for layer in self.layers("colour"):
@@ -68,7 +88,7 @@ class Stage:
         for picture, title, colour in zip(pictures, titles, COLOURS, strict=False):
             for number, image in enumerate(picture.images):
                 settings = image_settings(self._session, number, "colour", title)
-                _fill(self._viewer.add_image(image, colormap=colour, blending="additive", **settings), picture, number)
+                _fill(self._viewer.add_image(image, colormap=colour, blending="additive", **settings), image, picture)
         for layer in self.layers("image"):
             layer.visible = not pictures
 
@@ -97,7 +117,8 @@ class Stage:
         return None if axis is None else min(round(self._viewer.dims.point[axis]), len(self._session.stores[0].mz) - 1)
 
     def move_slider(self, number: int, mz: float | None) -> None:
-        self.bin, label = number, "m/z" if mz is None else f"m/z {mz:.4f}"
+        """napari shows the bin's index after the label."""
+        self.bin, label = number, "bin" if mz is None else f"m/z {mz:.4f}, bin"
         if (axis := self._slider_axis) is not None:
             self._viewer.dims.set_point(axis, number)
             self._viewer.dims.set_axis_label(axis, label)
@@ -106,8 +127,8 @@ class Stage:
                 QTimer.singleShot(0, _fit_slider_labels)
 
 
-def _fill(layer: Any, picture: Picture, number: int) -> None:
-    layer.data = picture.images[number]
+def _fill(layer: Any, image: np.ndarray, picture: Picture) -> None:
+    layer.data = image
     with layer.events.contrast_limits.blocker():
         layer.contrast_limits_range = picture.extremes
     layer.contrast_limits = 0, picture.limit

@@ -18,6 +18,7 @@ from msifs.app.napari.opening import open_session
 from msifs.app.napari.session import Picture, Session, Subject
 from msifs.app.napari.stage import COLOURS, Stage, role_of, session_of
 from msifs.app.napari.tabs.chromatogram_tab import Chromatogram
+from msifs.app.napari.tabs.image_tab import Image
 from msifs.app.napari.tabs.mobility_tab import Mobility
 from msifs.app.napari.tabs.peaks_tab import Collected, Peaks
 from msifs.app.napari.tabs.regions_tab import Regions
@@ -29,6 +30,7 @@ from msifs.base.windows import JointIon
 
 _CLICK_PIXELS, _TICK_MS, _PARTIAL_AFTER_S = 5, 250, 0.4
 _PATIENCE_S, _SLIDER_LAG_MS = 0.02, 120
+_TITLE_BAR = 32
 _PIXEL_HINT = "Click a pixel to see its spectrum"
 _STEPS = {Qt.Key.Key_Up: -1, Qt.Key.Key_Down: 1}
 
@@ -39,7 +41,7 @@ class Browser(QtWidgets.QWidget):
         self.viewer = napari_viewer
         self.session: Session | None = None
         self.subject, self._label = Subject(), ""  # the label is that of what the canvas shows
-        self._stage: Any = None
+        self.stage: Any = None
         self._subjects: dict[Session | None, Subject] = {}
         self._coloured: list[JointIon] = []
         self._own_ppm: float | None = None
@@ -54,14 +56,14 @@ class Browser(QtWidgets.QWidget):
         self.pixel_plot.setXLink(self.mean_plot)
         self.peaks = Peaks(self, self._ions_listed)
         self.collected, self.regions = Collected(self), Regions(self, lambda: self.peaks.table.ions)
-        self.mobility, self.chromatogram = Mobility(self), Chromatogram(self)
-        self._tabs = self.chromatogram, self.peaks, self.collected, self.regions, self.mobility
+        self.image, self.mobility, self.chromatogram = Image(self), Mobility(self), Chromatogram(self)
+        self._tabs = self.chromatogram, self.peaks, self.collected, self.regions, self.image, self.mobility
         self.tabs, parts = QtWidgets.QTabWidget(), QtWidgets.QSplitter(Qt.Orientation.Vertical)
         for tab in self._tabs:
             self.tabs.addTab(tab, tab.title)
         for part in (self.tabs, self.mean_plot, self.pixel_plot):
             parts.addWidget(part)
-        parts.setSizes([430, 160, 160])
+        parts.setSizes([520, 140, 140])
         column = QtWidgets.QVBoxLayout(self)
         column.addWidget(controls)
         column.addWidget(parts, 1)
@@ -92,7 +94,7 @@ class Browser(QtWidgets.QWidget):
         self._attach_to_selected()
 
     def sizeHint(self) -> QSize:
-        return QSize(480, 900)
+        return QSize(430, 900)
 
     @property
     def busy(self) -> bool:
@@ -145,13 +147,13 @@ class Browser(QtWidgets.QWidget):
         self._coloured, normalize, clip = list(ions[: len(COLOURS)]), session.normalize, self.controls.clip.value()
         self.controls.no_colours.setVisible(bool(ions))
         if not (subjects := [Subject(ion) for ion in self._coloured]):
-            self._stage.show_colours([], [])
+            self.stage.show_colours([], [])
             return self.show_subject(self.subject)
 
         def show(pictures: list[Picture]) -> None:
-            self._stage.show_colours(pictures, titles := [session.title(each) for each in subjects])
+            self.stage.show_colours(pictures, titles := [session.title(each) for each in subjects])
             self._label = "\n".join(f"{colour}: {title}" for colour, title in zip(COLOURS, titles, strict=False))
-            self._stage.caption(self._label)
+            self.stage.caption(self._label)
             self.say(f"Only the first {len(COLOURS)} are shown" if len(ions) > len(COLOURS) else "")
 
         self._arriving = None
@@ -199,15 +201,15 @@ class Browser(QtWidgets.QWidget):
     def _attach(self, session: Session | None) -> None:
         self.cancel()
         self._marking.stop()
-        if self._stage:
-            self._stage.caption("")
+        if self.stage:
+            self.stage.caption("")
         self.session, self._label, self._coloured = session, "", []
-        self._stage = session and Stage(self.viewer, session)
+        self.stage = session and Stage(self.viewer, session)
         for plot, title in ((self.mean_plot, ""), (self.pixel_plot, _PIXEL_HINT)):
             plot.set_traces([])
             plot.say(title)
         self.controls.attach(session)
-        self.controls.colour_bar.follow(self._stage.layers("image")[-1] if session else None)
+        self.controls.colour_bar.follow(self.stage.layers("image")[-1] if session else None)
         for at, tab in enumerate(self._tabs):
             self.tabs.setTabVisible(at, tab.suits(session) if session else tab is self.peaks)
             tab.attach()
@@ -215,12 +217,12 @@ class Browser(QtWidgets.QWidget):
         self.say("" if session else "Open a dataset, a mount or a materialized store.")
         if session is None:
             return
-        self._stage.enter()
-        self._stage.move_slider(len(session.stores[0].mz) // 2, None)
+        self.stage.enter()
+        self.stage.move_slider(len(session.stores[0].mz) // 2, None)
         self.mean_plot.setXRange(*session.mz_range)
         self.peaks.table.setFocus()
         self.show_subject(self._subjects.get(session, Subject()))
-        photos = [each for each in self._stage.layers("photo") if session not in self._subjects]
+        photos = [each for each in self.stage.layers("photo") if session not in self._subjects]
 
         def reveal(_: object) -> None:
             for photo in photos:
@@ -234,8 +236,8 @@ class Browser(QtWidgets.QWidget):
         axis, title = self.session.stores[0].mz, partial + self.session.title(subject)
         mz = subject.ion.window.mz if subject.ion else None if subject.bin is None else float(axis[subject.bin])
         mz = mz if mz and mz > 0 else None
-        self._stage.show(picture, title)
-        self._stage.caption(title if partial else "", is_warning=True)
+        self.stage.show(picture, title)
+        self.stage.caption(title if partial else "", is_warning=True)
         self._label = f"{title}: {explanation}"
         remarks = self.session.remarks(subject) + ["There is no signal"] * (not np.nan_to_num(picture.values).any())
         self.say("" if partial else "; ".join(remarks))
@@ -252,8 +254,8 @@ class Browser(QtWidgets.QWidget):
         self.mean_plot.mark(mz)
         if self.session and not self._images.busy:
             axis = self.session.stores[0].mz
-            self._stage.move_slider(
-                self._stage.bin if mz is None else min(int(np.searchsorted(axis, mz)), len(axis) - 1), mz
+            self.stage.move_slider(
+                self.stage.bin if mz is None else min(int(np.searchsorted(axis, mz)), len(axis) - 1), mz
             )
 
     def _tick(self) -> None:
@@ -332,7 +334,7 @@ class Browser(QtWidgets.QWidget):
             self._images.request("the baseline", lambda: reopened(method), switch)
 
     def _redraw(self, *_: object) -> None:
-        if self._stage and any(layer.visible for layer in self._stage.layers("colour")):
+        if self.stage and any(layer.visible for layer in self.stage.layers("colour")):
             self.show_colours(self._coloured)
         else:
             self.show_subject(self.subject)
@@ -358,11 +360,11 @@ class Browser(QtWidgets.QWidget):
         while event.type == "mouse_move":
             yield
         was_dragged = np.abs(event.pos - start).max() > _CLICK_PIXELS
-        if self._stage and not was_dragged and (found := self._stage.pixel_at(event.position)):
+        if self.stage and not was_dragged and (found := self.stage.pixel_at(event.position)):
             self.show_pixel(found[1], found[0])
 
     def _slider_moved(self, *_: object) -> None:
-        stage = self._stage
+        stage = self.stage
         if not stage or stage.bin is None or self._following.isActive():
             return
         if (number := stage.slider_bin()) not in (None, stage.bin):
@@ -377,7 +379,11 @@ def browser_of(viewer: napari.Viewer) -> Browser:
 
 
 def show(session: Session, viewer: napari.Viewer | None = None) -> tuple[napari.Viewer, Browser]:
-    viewer = viewer or napari.Viewer(title=f"msifs: {session.name}")
+    if viewer is None:
+        viewer = napari.Viewer(title=f"msifs: {session.name}")
+        # At napari's own size, the docks leave little for the image.
+        screen = QtWidgets.QApplication.screens()[0].availableGeometry()
+        viewer.window.set_geometry(*screen.adjusted(0, _TITLE_BAR, 0, 0).getRect())
     place_beside(session, viewer)
     for data, settings, kind in layers(session, with_widget=True):
         getattr(viewer, f"add_{kind}")(data, **settings)

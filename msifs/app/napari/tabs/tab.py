@@ -15,6 +15,7 @@ class Workbench(Protocol):
     viewer: Any
     session: Session | None
     subject: Subject
+    stage: Any
 
     def new_job(self) -> Latest: ...
     def say(self, message: str) -> None: ...
@@ -51,6 +52,10 @@ class Tab(QtWidgets.QWidget):
 
     def ask_for_path(self, name: str, kinds: str) -> Path | None:
         chosen, _ = QtWidgets.QFileDialog.getSaveFileName(self, "Save", name, kinds)
+        return Path(chosen) if chosen else None
+
+    def ask_for_file(self, kinds: str) -> Path | None:
+        chosen, _ = QtWidgets.QFileDialog.getOpenFileName(self, "Open", "", f"{kinds};;All files (*)")
         return Path(chosen) if chosen else None
 
 
