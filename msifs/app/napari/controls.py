@@ -24,6 +24,7 @@ class ColourBar(QtWidgets.QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.layer: Any = None
+        self.setSizePolicy(QtWidgets.QSizePolicy.Policy.Expanding, QtWidgets.QSizePolicy.Policy.Fixed)
         self.setFixedHeight(self.fontMetrics().height())
 
     def follow(self, layer: Any) -> None:
@@ -89,8 +90,8 @@ class Controls(QtWidgets.QWidget):
         column.setContentsMargins(0, 0, 0, 0)
         for widgets in (
             (QtWidgets.QLabel("m/z"), self.mz, self.ppm, self.add_to_list),
-            (self.normalize, self.baseline, self.clip, self.add_colour, self.no_colours),
-            (self.colour_bar,),
+            (self.normalize, self.baseline, self.clip),
+            (self.colour_bar, self.no_colours, self.add_colour),
             (self.status,),
             (self.warnings,),
             (self.progress, self.cancel),

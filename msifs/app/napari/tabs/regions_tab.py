@@ -41,7 +41,7 @@ class Regions(Tab):
         self.regions: list[Region] = []
         self.plot, self.table = Plot(_HINT, x_label=""), linked_table(bench)
         self.first, self.second = QtWidgets.QComboBox(), QtWidgets.QComboBox()
-        self.names = QtWidgets.QListWidget(toolTip="Double-click a name to change it", maximumHeight=56, spacing=2)
+        self.names = QtWidgets.QListWidget(maximumHeight=56, spacing=2)
         self.names.setFlow(QtWidgets.QListView.Flow.LeftToRight)
         self.names.setWrapping(True)
         self.names.setIconSize(QSize(10, 10))
@@ -160,7 +160,7 @@ class Regions(Tab):
         with QSignalBlocker(self.names):
             item.setText(region.name)
         for box in (self.first, self.second):
-            box.setItemText(self.names.row(item), _described(region))
+            box.setItemText(self.names.row(item), region.name)
 
     def _chosen(self, at: int) -> None:
         self.compare() if len(self.regions) <= len(PENS) else self.settling.start()
@@ -281,11 +281,12 @@ class Regions(Tab):
         for box, usual in ((self.first, 0), (self.second, 1)):
             at = box.currentIndex() if is_same else min(usual, len(regions) - 1)
             box.clear()
-            box.addItems([_described(each) for each in regions])
+            box.addItems([each.name for each in regions])
             box.setCurrentIndex(at)
         self.names.clear()
         for at, each in enumerate(regions):
             item = QtWidgets.QListWidgetItem(each.name)
+            item.setToolTip(f"{each.chosen.sum():,} pixels. Double-click to rename it.")
             item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
             item.setData(Qt.ItemDataRole.DecorationRole, QColor(_pen(at)))
             self.names.addItem(item)
@@ -320,10 +321,6 @@ def _free(name: str, taken: set[str], pattern: str, first: int) -> str:
     others = (pattern.replace("{}", str(number)) for number in count(first))
     taken.add(name := name if name and name not in taken else next(each for each in others if each not in taken))
     return name
-
-
-def _described(region: Region) -> str:
-    return f"{region.name}: {region.chosen.sum():,} px"
 
 
 def _pen(at: int) -> str:
