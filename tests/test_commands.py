@@ -51,6 +51,6 @@ def test_the_demo_where_nothing_can_mount(tmp_path, monkeypatch):
     monkeypatch.setenv("FUSE_LIBRARY_PATH", "absent.so")
     monkeypatch.setenv("PATH", os.environ["PATH"] if os.name == "nt" else str(tmp_path))
     printed = run("demo", tmp_path / "demo")
-    assert "without a mount" in printed and "needs rclone" in printed and "'peaks': DataArray[cyx] (26, " in printed
+    assert "without a mount" in printed and "needs rclone" in printed and "'peaks': DataArray[cyx] (48, " in printed
     with Image.open(tmp_path / "demo/demo.png") as picture:
         assert len(picture.getcolors(10**6)) > 200

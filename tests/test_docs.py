@@ -60,8 +60,8 @@ def test_the_tutorial_from_top_to_bottom(mount, monkeypatch):
     names = {}
     for code in examples("docs/tutorial.md", "python"):
         exec(code, names)
-    assert len(names["peaks"]) == 26
-    changes = names["changes"].head(6).set_index(names["changes"]["mz"].head(6).round(2))["log2_fold_change"]
+    assert len(names["peaks"]) == 48 and {"FA 20:4", "PS 40:6", "PI 38:4"} <= set(names["names"]["name"])
+    changes = names["changes"].head(11).set_index(names["changes"]["mz"].head(11).round(2))["log2_fold_change"]
     np.testing.assert_allclose(changes[[303.23, 834.53, 885.55]], np.log2([4, 0.3, 0.5]), atol=0.15)
     top = names["answer"].iloc[0]
     assert (

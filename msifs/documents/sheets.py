@@ -1,6 +1,7 @@
 """A sample sheet: a row for each sample, which is a dataset or one region of it."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -25,8 +26,8 @@ class Sample:
     region: str = ""
     line: int = 0
     options: dict[str, str] = field(default_factory=dict)
-    texts: dict[str, str | None] = field(default_factory=dict)  # the other columns
-    values: dict[str, Any] = field(default_factory=dict)  # the same, with floats in columns of numbers
+    texts: dict[str, str | None] = field(default_factory=dict)  # by column
+    values: dict[str, Any] = field(default_factory=dict)  # of the user's own columns, which may be numbers
 
 
 class Sheet:
@@ -66,7 +67,10 @@ class Sheet:
                 if key in roles and cells[roles[key]] not in _MISSING
             }
             region = str(cells[roles["region"]]) if "region" in roles else ""
-            rest = ({name: column[at] for name, column in each.items()} for each in (texts, values))
+            rest = [{name: column[at] for name, column in each.items()} for each in (texts, values)]
+            rest[0] |= {"dataset": str(cells[own])} | ({"region": region or None} if "region" in roles else {})
+            if not cells[own] and region:
+                raise SourceError(f"{path}: line {line}: names no dataset; where cells were merged, fill in each")
             self.samples.append(Sample(str(cells[own]), "" if region in _MISSING else region, line, options, *rest))
             self._by_key.setdefault(_key(cells[own]), []).append(self.samples[-1])
 
@@ -87,7 +91,7 @@ class Sheet:
         for row in self.rows_of(dataset):
             first, same = next(iter(kept.values()), row), kept.setdefault(folded(row.region), row)
             lines = f"{self.path}: lines {same.line} and {row.line} are both for {row.dataset} {row.region}".rstrip()
-            if same.texts != row.texts:
+            if any(same.texts[name] != row.texts[name] for name in self.columns):
                 raise SourceError(f"{lines}, but differ; a dataset with several samples needs the column 'region'")
             if row.options and first.options != row.options:
                 raise SourceError(f"{self.path}: lines {first.line} and {row.line} give {row.dataset} different files")
@@ -127,7 +131,7 @@ def read_sheet(path: str) -> Sheet:
 
 
 def spelling(text: str) -> str:
-    return "".join(folded(text).split())
+    return "".join(unicodedata.normalize("NFKC", folded(text)).split()).rstrip(".,;")
 
 
 @lru_cache(4)

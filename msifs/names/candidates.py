@@ -12,12 +12,13 @@ from msifs.names.patterns import ion_atoms, mass_of
 
 DECOYS = 20
 _MOST_OFFSET_PPM, _TELLING_PEAKS = 30, 400
-_LEAST_PPM = 1.5
+_LEAST_PPM, _ENOUGH = 1.0, 20
 
 
 class Calibration(NamedTuple):
     offset: float  # ppm by which the dataset reads too high
     tolerance: float
+    is_sure: bool = False  # many peaks show both
 
     def nearest(self, peaks: np.ndarray, mz: np.ndarray, ppm: np.ndarray | float | None = None) -> np.ndarray:
         """Each calculated mass's peak, or -1."""
@@ -94,10 +95,11 @@ class Ions:
         for _ in range(4):  # of each peak's nearest target
             nearest = np.lexsort((np.abs(errors - offset), owners))
             own = errors[nearest[np.diff(owners[nearest], prepend=-1) > 0]]
-            own = own[np.abs(own - offset) <= max(3 * width, _LEAST_PPM)]
+            own = own[np.abs(own - offset) <= max(2.5 * width, _LEAST_PPM)]
             offset, width = float(np.median(own)), 1.48 * float(np.median(np.abs(own - np.median(own))))
+        is_sure = len(own) > _ENOUGH
         return Calibration(
-            offset, float(np.clip(4 * width, max(_LEAST_PPM, usual_ppm * (0.2 if len(own) > 20 else 0.5)), usual_ppm))
+            offset, float(np.clip(3 * width, _LEAST_PPM if is_sure else usual_ppm / 2, usual_ppm)), is_sure
         )
 
 

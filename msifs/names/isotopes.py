@@ -98,7 +98,8 @@ class _Images:
         error = 3 / np.sqrt(count)
         slope = np.clip(shared / own, 0.5, 2.5) if own > error * x.var() else 1.0  # a threshold steepens a weak ion
         rest = y - slope * x
-        if (rest[0] * rest[1]).mean() > 0.3 * max(own, other) + error * rest.var() + 1e-3:
+        share = 0.3 if (both[1] > 0).mean() > 0.5 else 0.8  # of a weak isotope, only the brightest places are left
+        if (rest[0] * rest[1]).mean() > share * max(own, other) + error * rest.var() + 1e-3:
             return False
         # Counting makes the weaker of two the noisier, so the stronger cannot vary much by itself while that does not.
         alone, together = x.var() - (x * y).mean(), (x * y).mean()

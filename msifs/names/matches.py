@@ -7,18 +7,22 @@ import pandas as pd
 
 from msifs.base.errors import OptionError
 from msifs.engine import Engine, window_bounds
+from msifs.ions.abundance import statistics
 from msifs.ions.catalogue import NO_PEAKS, Catalogue
-from msifs.names import scores
+from msifs.names import built_in, scores
 from msifs.names.candidates import DECOYS, Calibration, Ions
-from msifs.names.isotopes import CARBON, spacing_tolerance
+from msifs.names.isotopes import CARBON, flagged, spacing_tolerance
 from msifs.names.patterns import PEAKS, Resolution, pattern
 from msifs.peaks.offsets import in_words
 from msifs.peaks.spectrum_type import Kind
 from msifs.places.on_tissue import tissue_rows
 
 _LEAST_RESOLUTION, _WIDEST_PPM = 8000, 60
-_RESOLUTIONS = 70e3, 40e3, 120e3, 20e3, 200e3, 400e3  # between equals, the earlier
+_RESOLUTIONS = 20e3, 40e3, 70e3, 120e3, 200e3, 400e3
+_USUAL = {0: 40e3, 0.5: 100e3, 1: 200e3}  # by how it falls; that decides between those that fit alike
 _FALLS = {"orbitrap": 0.5, "fticr": 1.0, "reflector-tof": 0.0}
+_MISFIT = 4.0
+_CLEARLY = 1.0  # as the logarithm of a ratio of chances
 _WITH_ISOTOPES, _TELLING = 0.2, 60  # the share of so many strongest peaks
 
 
@@ -45,13 +49,20 @@ def matches(catalogue: Catalogue, ions: Ions, resolution: float | None) -> Match
         keys, owners = np.flatnonzero(owners >= 0) * (1 + DECOYS), owners[owners >= 0]
     else:
         calibration = ions.calibration(mz, strengths, engine.measured.table_ppm)
+        if not calibration.offset:  # a short list may not show it
+            common = Ions(built_in.lipids() + built_in.matrices(), ions.adducts)
+            calibration = calibration._replace(
+                offset=common.calibration(mz, strengths, engine.measured.table_ppm).offset
+            )
         owners = calibration.nearest(mz, ions.mz.ravel())
-        keys, owners = np.flatnonzero(owners >= 0), owners[owners >= 0]
+        is_first = flagged(engine, peaks, statistics(engine, peaks).mean)["isotope"] == 0
+        keys = np.flatnonzero((owners >= 0) & np.append(is_first, False)[owners])
+        owners = owners[keys]
     atoms = [ions.atoms(key) for key in keys.tolist()]
     exists = np.array([each is not None for each, _ in atoms], bool)
     keys, owners, species = keys[exists], owners[exists], [(own, charge) for own, charge in atoms if own]
     table = pd.DataFrame(
-        {"measured_mz": mz[owners], "off_tissue": False}
+        {"measured_mz": mz[owners], "off_tissue": False, "is_beaten": False}
         | dict.fromkeys(("spectral", "spatial", "chaos", "msm"), np.nan),
         keys,
     )
@@ -75,11 +86,8 @@ def matches(catalogue: Catalogue, ions: Ions, resolution: float | None) -> Match
     def fit(shown: Resolution) -> float:
         expected = np.hstack([np.empty((2, 0)), *(peaks_of(at, shown) for at in strongest)])
         errors = np.abs(mz[Calibration(0, np.inf).nearest(mz, expected[0])] / expected[0] - 1) * 1e6
-        return (
-            round(float(np.average(np.exp(-0.5 * errors**2), weights=np.minimum(expected[1], 0.1))), 2)
-            if len(errors)
-            else 0
-        )
+        weights, closeness = np.minimum(expected[1], 0.1), np.exp(-2 * (errors / calibration.tolerance) ** 2)
+        return float(weights @ closeness / (weights.sum() or 1) - 0.03 * abs(np.log(shown.at_400 / _USUAL[falls])))
 
     strongest = [at for at in np.argsort(-strengths[owners]).tolist() if keys[at] % (1 + DECOYS) == 0][:_TELLING]
     falls = _FALLS.get(engine.description.law or "", 0.5 if np.median(engine.peak_shape.sigma(mz)) < 1.5 else 0)
@@ -100,7 +108,26 @@ def matches(catalogue: Catalogue, ions: Ions, resolution: float | None) -> Match
         f"{calibration.tolerance:.2g} ppm of that, and the resolving power to be {shown.at_400:,.0f} at m/z 400 "
         "(--resolution sets it)"
     )
-    return Matches(table.assign(**scores.scored(engine, windows, expected[:, 1], tissue_rows(catalogue))), shown)
+    table = table.assign(**scores.scored(engine, windows, expected[:, 1], tissue_rows(catalogue)))
+    if calibration.is_sure:
+        errors = ((mz[owners] / ions.mz.flat[keys] - 1) * 1e6 - calibration.offset) / calibration.tolerance
+        table["is_beaten"] = _beaten(owners, keys % (1 + DECOYS) == 0, errors, table["msm"].to_numpy())
+        table["is_beaten"] |= _misfit(table, keys % (1 + DECOYS) == 0)
+    return Matches(table, shown)
+
+
+def _beaten(owners: np.ndarray, is_target: np.ndarray, errors: np.ndarray, msm: np.ndarray) -> np.ndarray:
+    """Which have a peak that a target explains far better. Decoys stand for wrong targets, and so lose alike."""
+    costs = 0.5 * (3 * errors) ** 2 + 3 * np.log(1.01 - msm)
+    np.minimum.at(best := np.full(owners.max() + 1, np.inf), owners[is_target], costs[is_target])
+    return np.asarray(costs > best[owners] + _CLEARLY)
+
+
+def _misfit(table: pd.DataFrame, is_target: np.ndarray) -> np.ndarray:
+    """Which miss their pattern by far more than the targets do whose images agree as well, as with a wrong adduct."""
+    misses = ((1 - table["spectral"]) / (1.05 - table["spatial"])).to_numpy()
+    usual = misses[is_target & (table["msm"] > 0.5) & ~table["is_beaten"]]
+    return np.asarray((misses > _MISFIT * np.median(usual) if len(usual) > 20 else False) & (table["spectral"] < 0.985))
 
 
 def _of_profiles(engine: Engine, mz: np.ndarray) -> Resolution | None:

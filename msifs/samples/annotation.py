@@ -16,6 +16,7 @@ from msifs.documents.formulas import Adduct, distinct_adducts
 from msifs.names import built_in
 from msifs.names.candidates import Ions, rates
 from msifs.names.matches import matches
+from msifs.names.patterns import Resolution
 from msifs.samples.sections import Sections
 
 _ADDUCTS = {"positive": ["[M+H]+", "[M+Na]+", "[M+K]+"], "negative": ["[M-H]-", "[M+Cl]-"]}
@@ -33,9 +34,10 @@ def annotate(
     kinds = [(_adducts(sections, kind.polarity, names, given), names) for kind, names in sections.by_kind().items()]
     if unused := [each.name for each in given if not any(each in own for own, _ in kinds)]:
         sections.notes.alert(f"{', '.join(unused)} is of the other polarity, and is not used")
-    molecules, tables = _molecules(database, sections), []
+    molecules, tables, shown = _molecules(database, sections), [], list[Resolution]()
     for own, names in kinds:
         found = sections.surveyed(partial(matches, ions=(ions := Ions(molecules, own)), resolution=resolution), names)
+        shown += [each.resolution for each in found.values() if each.resolution]
         tables.append(_named(ions, _pooled(ions, [each.table for each in found.values()], sections), fdr))
     table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
     table = table[[*_COLUMNS.split(), *["sections"] * sections.is_study]]
@@ -47,7 +49,7 @@ def annotate(
         "fdr": str(fdr),
     }
     table = table.sort_values(["fdr", "msm", "mz"], ascending=[True, False, True], ignore_index=True)
-    table.attrs["msifs"] = sections.provenance() | asked
+    table.attrs["msifs"] = sections.provenance() | asked | ({"resolution": list(min(shown))} if shown else {})
     return table
 
 
@@ -85,20 +87,20 @@ def _pooled(ions: Ions, tables: list[pd.DataFrame], sections: Sections) -> pd.Da
     every = pd.concat([each for each in tables if len(each)] or tables[:1])
     every = every[every["msm"] != 0].sort_values("msm", ascending=False, kind="stable")
     by_ion, table = every.groupby(level=0), every[~every.index.duplicated()]
-    table = table.assign(sections=by_ion.size(), off_tissue=by_ion["off_tissue"].mean() > 0.5)
+    table = table.assign(sections=by_ion.size(), **(by_ion[["off_tissue", "is_beaten"]].mean() > 0.5))
     (adduct, _, decoy), scores, found = (
         np.unravel_index(table.index.to_numpy(int), ions.shape),
         by_ion["msm"].sum()[table.index].to_numpy(),
         np.full(len(table), np.nan),
     )
     for number in np.unique(adduct[scores > 0]):
-        own = adduct == number
+        own = (adduct == number) & ~table["is_beaten"].to_numpy()
         found[own] = rates(scores[own], decoy[own] > 0)
-    return table.assign(fdr=found)[decoy == 0]
+    return table.assign(fdr=np.where(table["is_beaten"], np.inf, found))[decoy == 0]
 
 
 def _named(ions: Ions, table: pd.DataFrame, fdr: float) -> pd.DataFrame:
-    table, seen, kept = table[~(table["fdr"] > fdr)].sort_index(), set(), []
+    table, seen, kept = table.sort_index(), set(), []
     numbers, places, _ = np.unravel_index(table.index.to_numpy(int), ions.shape)
     for at in np.argsort(places, kind="stable").tolist():  # a salt of the matrix with a proton is the acid with sodium
         ion = in_hills_order(ions.atoms(int(table.index[at]))[0] or {}) if ions.molecules[places[at]].is_matrix else at
@@ -124,8 +126,9 @@ def _named(ions: Ions, table: pd.DataFrame, fdr: float) -> pd.DataFrame:
         "adduct": adducts,
         "isobars": isobars,
     }
-    return table.assign(
+    table = table.assign(
         **{name: np.array(each, object) for name, each in texts.items()},
         mz=mz,
         error_ppm=(table["measured_mz"] / mz - 1) * 1e6,
     )
+    return table[~(table["fdr"] > fdr)]

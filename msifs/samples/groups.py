@@ -1,5 +1,6 @@
 """Which peaks differ between two groups of subjects. Pixels and sections of one subject are no replicates."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,21 +49,34 @@ class Design:
                 self.units.setdefault(
                     (str(group), str(sample.texts[self.subject]) if self.subject else name), []
                 ).append(at)
-        self.units = dict(sorted(self.units.items(), key=lambda each: self.groups.index(each[0][0])))
+        counts = Counter(subject for _, subject in self.units)
+        self.pairs = sum(count > 1 for count in counts.values())
+        self.unpaired = [subject for subject, count in counts.items() if self.pairs and count == 1]
+        self.units = {
+            key: self.units[key]
+            for key in sorted(self.units, key=lambda key: self.groups.index(key[0]))
+            if key[1] not in self.unpaired
+        }
         self.is_first = np.array([group == self.groups[0] for group, _ in self.units], bool)
         for group, count in zip(self.groups, self.sizes, strict=True):
             if count < 2:
                 raise OptionError(
-                    f"the group {group!r} has {count} subject{'s' * (count != 1)} with data, and a comparison takes "
+                    f"the group {group!r} has {count} subject{'s' * (count != 1)} with data"
+                    f"{' in both groups' * bool(self.pairs)}, and a comparison takes "
                     "replicates: two or more in each group. Pixels are none; `Dataset.compare` ranks two regions "
                     "without p values"
                 )
         subjects = pd.Series([subject for _, subject in self.units])
-        self.pairs, self.unpaired = int(subjects.duplicated().sum()), subjects.drop_duplicates(keep=False).tolist()
         columns = [self.is_first, pd.get_dummies(subjects) if self.pairs else np.ones(len(subjects))]
-        if self.block:  # a subject may have sections in several
-            blocks = pd.get_dummies([each.texts[self.block] for each in samples]).to_numpy()
-            columns.append([blocks[own].mean(axis=0) for own in self.units.values()])
+        blocks = [each.texts[self.block] if self.block else "" for each in samples]
+        # A subject may have sections in several blocks.
+        self._parts = [
+            [[at for at in own if blocks[at] == block] for block in dict.fromkeys(blocks[at] for at in own)]
+            for own in self.units.values()
+        ]
+        if self.block:
+            marks = pd.get_dummies(blocks).to_numpy()
+            columns.append([marks[[part[0] for part in parts]].mean(axis=0) for parts in self._parts])
         self.matrix = np.column_stack(columns).astype(float)
         if (freedom := moderated.freedom_of(self.matrix)) is None:
             raise OptionError(f"the block {self.block!r} goes with the groups, so a difference could be due to either")
@@ -77,10 +91,16 @@ class Design:
         """From `[sample, peak]`."""
         return np.array([_known_mean(values[own]) for own in self.units.values()])
 
+    def logs(self, values: np.ndarray) -> np.ndarray:
+        """The same as log2. A block multiplies, so between blocks it is the logarithms that are averaged."""
+        return np.array([_known_mean(np.log2([_known_mean(values[part]) for part in parts])) for parts in self._parts])
+
     def _group(self, wanted: Any) -> str:
         by, samples = str(self.by), self._sheet.samples
         found = [
-            each.texts[by] for each in samples if str(wanted).strip() == each.texts[by] or wanted == each.values[by]
+            each.texts[by]
+            for each in samples
+            if str(wanted).strip() == each.texts[by] or wanted == each.values.get(by, ())
         ]
         if not found or found[0] is None:
             listed = some(sorted({repr(each.texts[by]) for each in samples if each.texts[by]}))
@@ -120,7 +140,9 @@ class Comparison:
         # Only where a subject all but lacks the ion. That would have no logarithm, or a wild one.
         floor = _FLOOR * np.fmax.reduce(values, axis=0, initial=0)
         offsets = np.where((values < floor).any(axis=0), floor, 0)
-        self.logs = np.log2(np.where(floor > 0, values.clip(0) + offsets, np.nan))
+        self.logs = design.logs(
+            np.where(floor > 0, means.values[used].clip(np.where(offsets, 0, floor / 100)) + offsets, np.nan)
+        )
         found = moderated.fit(design.matrix, self.logs)
         p, (first, second) = (
             found.moderated_p(),
@@ -163,7 +185,7 @@ class Comparison:
     def _add_notes(self, totals: np.ndarray) -> None:
         design, options, alert = self.design, self.sections.options, self.sections.notes.alert
         if options.normalize == "none" and not options.normalize_to and (totals > 0).all():
-            found = moderated.fit(design.matrix, np.log2(design.of_units(totals[:, None])))
+            found = moderated.fit(design.matrix, design.logs(totals[:, None]))
             ratio = 2 ** abs(effect := float(found.effect[0]))
             if ratio > 1.5 or (ratio > 1.1 and found.plain_p()[0] < 0.05):
                 alert(
@@ -172,7 +194,7 @@ class Comparison:
                     "alone; --normalize tic evens it out"
                 )
         if design.pairs and design.unpaired:
-            alert(f"{some(design.unpaired)}: not in both groups, so they add nothing to a paired comparison")
+            alert(f"{some(design.unpaired)}: not in both groups, so left out of the paired comparison")
         if blank := [
             name for name, (_, each) in zip(self.names, self.samples, strict=True) if each.texts[str(design.by)] is None
         ]:
@@ -195,11 +217,12 @@ def column_of(sections: Sections, name: str) -> str:
     if not sections.options.sheet:
         raise OptionError(f"the column {name!r} would be one of --sheet, which is not given")
     sheet = read_sheet(sections.options.sheet)
+    columns = list(sheet.samples[0].texts)
     if not (
-        found := [each for each in sheet.columns if each == name]
-        or [each for each in sheet.columns if spelling(each) == spelling(str(name))]
+        found := [each for each in columns if each == name]
+        or [each for each in columns if spelling(each) == spelling(str(name))]
     ):
-        raise OptionError(f"{sheet.path}: has no column {name!r} to go by, only {some(sheet.columns)}")
+        raise OptionError(f"{sheet.path}: has no column {name!r} to go by, only {some(columns)}")
     return found[0]
 
 

@@ -81,6 +81,13 @@ def _note_strangers(sections: Sections, lists: dict[str, Sequence[Window]], shar
 
 def _note_gaps(sections: Sections, columns: list[JointIon]) -> None:
     for kind, names in sections.by_kind().items():
+        ends = np.array([sections.cards[name].scanned for name in names]).T
+        known = [own[(own > 0) & np.isfinite(own)] for own in ends]
+        if any(len(own) and own.max() > 1.05 * own.min() for own in known):
+            sections.notes.warn(
+                "the datasets have different scan ranges, so their totals are not comparable, and --normalize would "
+                "make ions differ; --normalize-to takes a reference ion"
+            )
         alike = [each for each in columns if each[2:] == kind and each.own]
         for name in names:
             (low, high), missing = (

@@ -157,3 +157,20 @@ def test_the_baseline_can_be_switched_on(viewer, tmp_path):
         expected = dataset.ion_image((ion.low + ion.high) / 2, da=(ion.high - ion.low) / 2)
         np.testing.assert_allclose(shown(viewer), expected, 1e-5)
         assert ("--baseline" in browser.controls.warnings.text()) == (method is None)
+
+
+def test_peaks_get_names_and_show_their_isotopes(viewer, tmp_path):
+    from tests.names.test_annotation import SPECIES
+    from tests.writers import annotated
+
+    _, planted = annotated.write(tmp_path / "data/a.imzML", SPECIES)
+    browser = browse(viewer, tmp_path / "data/a.imzML")
+    browser.names.name_them.click()
+    idle(browser)
+    browser.peaks.search.setText("PC 34:1")
+    browser.peaks.table.selectRow(0)
+    browser.tabs.setCurrentWidget(browser.names)
+    idle(browser)
+    expected, measured = browser.names.plot.traces
+    np.testing.assert_allclose(measured.y[:3], expected.y[:3], atol=0.02)
+    np.testing.assert_array_equal(browser.names.images[1], planted[0][1])

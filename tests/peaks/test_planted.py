@@ -13,7 +13,7 @@ def test_planted_peaks_are_found_once_each_with_their_images(tissue):
     box = np.ix_(inside.any(axis=1), inside.any(axis=0))
     assert len(found) == len(images)
     for mz, image in images.items():
-        (channel,) = np.flatnonzero(np.abs(found / mz - 1) < 20e-6)
+        (channel,) = np.flatnonzero(np.abs(found / mz - 1) < 4e-6)
         assert found[channel] == pytest.approx(mz, rel=1e-6)
         assert (data["peaks"][channel].to_numpy() == image[box]).mean() > 0.995  # a noise peak may fall in the window
         np.testing.assert_array_equal(data["spectra"].X[:, channel], data["peaks"][channel].to_numpy()[inside[box]])

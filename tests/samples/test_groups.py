@@ -148,6 +148,19 @@ def test_what_cannot_be_answered_is_refused(animals):
             study.compare(*arguments)
 
 
+def test_a_subject_in_two_blocks_makes_no_difference(tmp_path):
+    rows, rng = ["dataset,group,animal,day"], np.random.default_rng(0)
+    for at, (animal, day) in enumerate(zip("aabbcdef", [1, 2] * 4, strict=True)):
+        section(
+            tmp_path / f"{at}.imzML", heights=ions.HEIGHTS * day**2 * rng.lognormal(0, 0.01, 8), places=ions.PLACES[:12]
+        )
+        rows.append(f"{at},{'KO' if animal in 'ab' else 'WT'},{animal},{day}")
+    found = msifs.open_study(tmp_path, sheet=sheet(tmp_path, rows), bins=9).compare(
+        "group", "KO", "WT", "animal", "day"
+    )
+    assert found["log2_fold_change"].abs().max() < 0.05
+
+
 def test_unequal_totals_are_warned_of(tmp_path):
     for at, name in enumerate(NAMES):
         section(tmp_path / f"{name}.imzML", scale=(1 + at / 50) * (1 + ("KO" in name)))

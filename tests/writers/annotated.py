@@ -22,9 +22,12 @@ def lines(formula, adduct, power=1e5, falls=0.5, charge=1):
     return np.bincount(groups, shares * mz) / heights, heights / heights.max()
 
 
-def write(path, species, instrument="Orbitrap", ppm=0.0, shape=(24, 30), seed=0, levels=(5.5, 1.2), counted=True):
+def write(
+    path, species, instrument="Orbitrap", ppm=0.0, shape=(24, 30), seed=0, levels=(5.5, 1.2), counted=True, sharper=1
+):
     """`species` has (formula, adduct) or (formula, adduct, charge). Returns each one's peaks, and their images."""
     rng, (term, power, falls, scatter) = np.random.default_rng(seed), INSTRUMENTS[instrument]
+    power *= sharper
     maps = ndimage.gaussian_filter(rng.standard_normal((12, *shape)), (0, 2.5, 2.5))
     patterns = [lines(*each[:2], power, falls, *each[2:]) for each in species]
     images = [np.exp(rng.normal(*levels) + np.tensordot(rng.normal(0, 0.2, 12), maps / maps.std(), 1)) for _ in species]

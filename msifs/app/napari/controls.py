@@ -109,7 +109,9 @@ class Controls(QtWidgets.QWidget):
         self.warnings.setVisible(bool(warnings))
         self.status.setToolTip(_as_tip(session.stores[0].notes["assumptions"] if session else []))
         self.normalize.clear()
-        self.baseline.setVisible(bool(session and session.reopened))
+        self.baseline.setVisible(
+            bool(session and all(s.engine and s.engine.profiles.can_have_baseline for s in session.stores))
+        )
         if session:
             self.baseline.setCurrentIndex(list(_BASELINES).index(session.stores[0].options.get("baseline")))
             for name in ["none", *session.normalizations]:

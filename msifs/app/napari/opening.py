@@ -66,9 +66,7 @@ def _opened(path: Path, options: dict[str, Any]) -> Session:
     session = Session(sections.path.absolute().name, stores, ions)
     session.warnings += [f"{name} is left out: {cause}" for name, cause in sections.errors.items()]
     session.has_more_peaks = not stores[0].ions.has_targets and options.get("peaks") != "all"
-    if all(store.engine.profiles.can_have_baseline for store in stores):
-        plain = options | {"baseline_width": None}
-        session.reopened = lambda method: _opened(path, (options if method == "snip" else plain) | {"baseline": method})
+    session.sections, session.reopened = sections, lambda **changed: _opened(path, options | changed)
     return session
 
 

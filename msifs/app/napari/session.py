@@ -19,6 +19,7 @@ from msifs.ions.columns import defining_columns
 from msifs.ions.ion import spanning, where_found
 from msifs.outlets import saving
 from msifs.outlets.figures.subjects import quantity_of
+from msifs.samples.sections import Sections
 from msifs.tree.encoders import display_limit
 
 _KEPT_BYTES, _SLAB_BYTES = 300 * 10**6, 100 * 10**6
@@ -47,7 +48,8 @@ class Session:
         self.name, self.stores, self.ions, self.has_more_peaks = name, stores, ions, False
         self.normalize = "none"
         self.optical: Optical | None = None  # registered in the workbench
-        self.reopened: Callable[[str | None], Session] | None = None  # with another --baseline, where there can be one
+        self.sections: Sections | None = None  # unless its stores are copies
+        self.reopened: Callable[..., Session] | None = None  # likewise; with some options changed
         self.normalizations = [each for each in ("tic", "rms") if all(each in s.normalizations for s in stores)]
         self.warnings = [f"{s.name}: " * (len(stores) > 1) + text for s in stores for text in s.notes["warnings"]]
         starts = np.cumsum([0, *(len(store.cells) for store in stores)]).tolist()
@@ -61,7 +63,8 @@ class Session:
 
     def take_over(self, other: "Session") -> None:
         """The values of the same pixels, opened with other options. The layers stay as they are."""
-        self.stores, self.ions, self.warnings, self._kept = other.stores, other.ions, other.warnings, other._kept
+        for name in ("stores", "ions", "warnings", "_kept", "sections", "reopened", "has_more_peaks"):
+            setattr(self, name, getattr(other, name))
 
     @property
     def sources(self) -> list[Path]:

@@ -1,6 +1,6 @@
 """The workbench: one dock widget, which follows the selected dataset. `Session` does its computing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from msifs.app.napari.stage import COLOURS, Stage, role_of, session_of
 from msifs.app.napari.tabs.chromatogram_tab import Chromatogram
 from msifs.app.napari.tabs.image_tab import Image
 from msifs.app.napari.tabs.mobility_tab import Mobility
+from msifs.app.napari.tabs.names_tab import Names
 from msifs.app.napari.tabs.peaks_tab import Collected, Peaks
 from msifs.app.napari.tabs.regions_tab import Regions
 from msifs.app.napari.traces import PENS, Plot, Trace
@@ -48,16 +49,16 @@ class Browser(QtWidgets.QWidget):
         self._arriving: tuple[Subject, np.ndarray] | None = None
         self._images = Latest(self, self._failed, _PATIENCE_S)
         self._jobs = [self._images]
-        self._spectra, self._means, self._photos = (self.new_job() for _ in range(3))
+        self._spectra, self._means, self._photos, self._reopening = (self.new_job() for _ in range(4))
         self._ahead = Latest(self, lambda _: None)
 
         self.controls = controls = Controls()
         self.mean_plot, self.pixel_plot = Plot(x_label=""), Plot(_PIXEL_HINT)
         self.pixel_plot.setXLink(self.mean_plot)
-        self.peaks = Peaks(self, self._ions_listed)
+        self.peaks, self.names = Peaks(self, self._ions_listed), Names(self)
         self.collected, self.regions = Collected(self), Regions(self, lambda: self.peaks.table.ions)
         self.image, self.mobility, self.chromatogram = Image(self), Mobility(self), Chromatogram(self)
-        self._tabs = self.chromatogram, self.peaks, self.collected, self.regions, self.image, self.mobility
+        self._tabs = self.chromatogram, self.peaks, self.names, self.collected, self.regions, self.image, self.mobility
         self.tabs, parts = QtWidgets.QTabWidget(), QtWidgets.QSplitter(Qt.Orientation.Vertical)
         for tab in self._tabs:
             self.tabs.addTab(tab, tab.title)
@@ -113,6 +114,16 @@ class Browser(QtWidgets.QWidget):
             job.cancel()
         self._arriving, self.subject = None, self._subjects.get(self.session, Subject())
         self.say("Cancelled")
+
+    def reopen(self, label: str, changes: Callable[[], dict[str, Any]]) -> None:
+        """With other options, which are worked out in the background."""
+        if (session := self.session) and (reopened := session.reopened):
+
+            def switch(other: Session) -> None:
+                session.take_over(other)
+                self._attach(session)
+
+            self._reopening.request(label, lambda: reopened(**changes()), switch)
 
     def show_mz(self, mz: float | str) -> None:
         if self.session:
@@ -324,14 +335,10 @@ class Browser(QtWidgets.QWidget):
                 tab.renormalized()
 
     def _switch_baseline(self, *_: object) -> None:
-        if (session := self.session) and (reopened := session.reopened):
-            method = self.controls.baseline.currentData()
-
-            def switch(other: Session) -> None:
-                session.take_over(other)
-                self._attach(session)
-
-            self._images.request("the baseline", lambda: reopened(method), switch)
+        method = self.controls.baseline.currentData()
+        self.reopen(
+            "the baseline", lambda: {"baseline": method} | ({} if method == "snip" else {"baseline_width": None})
+        )
 
     def _redraw(self, *_: object) -> None:
         if self.stage and any(layer.visible for layer in self.stage.layers("colour")):

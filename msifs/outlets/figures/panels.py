@@ -186,7 +186,7 @@ def _panel(
         axes.add_artist(Rectangle((left, top), *view.size, fill=False, color="0.75", linewidth=0.5, clip_on=False))
     if not any(view.dataset in each.values for each in shown):
         axes.text(*middle, "not measured", size=8, color="0.4", ha="center", va="center")
-    if found := "\n".join(filter(None, (each.where_found(view.dataset) for each in shown))):
+    if inches > 0.85 and (found := "\n".join(filter(None, (each.where_found(view.dataset) for each in shown)))):
         found = found if inches > 1.9 else found.replace("measured ", "").replace(" (", "\n(")
         axes.annotate(
             found, (1, 0), (0, -4), "axes fraction", "offset points", size=6, color="0.3", ha="right", va="top"
