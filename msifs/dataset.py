@@ -38,7 +38,7 @@ What = float | str | Ion
 
 @progress.shown()
 def open(source: StrPath, **options: Any) -> "Dataset":
-    """Open an imzML or Bruker dataset. The options are the command line's, as in `bin_width=0.01`."""
+    """Open a dataset of any format. The options are the command line's, as in `bin_width=0.01`."""
     settings = Options.of(as_text(options))
     Sections.of_dataset(handle := Handle.open(find_one(source), settings)).say_warnings()
     return Dataset(handle)

@@ -29,7 +29,7 @@ import msifs
 from msifs.readers.imzml import document
 from msifs.tree.arrays import Array
 from msifs.tree.nodes import File
-from tests.writers import bruker, imzml, samples, timstof
+from tests.writers import bruker, imzml, other_formats, samples, timstof
 
 NUMBERS = [
     0,
@@ -89,7 +89,23 @@ def targets(folder):
     (folder / "list.csv").write_text("# a list\nname;mz;ppm;1/K0 low;1/K0 high\na;500,5;20;0.8;1.2\nb;700;5;;\n")
 
 
-WRITERS = [*samples.ALL, samples.slide, with_mobility, recalibrated, profiles, plate, targets]
+def numpressed(folder):
+    scans = [(at, each.mz, each.intensity) for at, each in enumerate(imzml.random_spectra())]
+    for line, second in enumerate(("pic", "slof")):
+        other_formats.mzml(folder / f"line{line}.mzML", scans, is_zipped=False, numpress=("linear", second))
+
+
+WRITERS = [
+    *samples.ALL,
+    *samples.OTHERS,
+    numpressed,
+    samples.slide,
+    with_mobility,
+    recalibrated,
+    profiles,
+    plate,
+    targets,
+]
 
 
 def mutate_bytes(data, rng):
@@ -172,8 +188,9 @@ def case(seed, originals, folder):
         "index": rng.choice(["never", "always"]),
     }
     options["targets"] = next(folder.glob("list.csv"), None)
+    is_named = WRITERS[seed % len(WRITERS)] in samples.NAMED
     try:
-        with msifs.open(folder, **options) as dataset:
+        with msifs.open(next(folder.iterdir()) if is_named else folder, **options) as dataset:
             dataset.ion_image(500, da=100)
             read_some(dataset._handle.tree())
             dataset.ion_image(500, da=10)  # from the index, if there is one by now

@@ -56,7 +56,7 @@ def _sections(source: Path, options: dict[str, Any], only_one: bool = False) -> 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
 @click.version_option(msifs.__version__, prog_name="msifs")
 def main() -> None:
-    """Use imzML and Bruker mass spectrometry imaging data as a SpatialData/Zarr store, without converting it."""
+    """Use mass spectrometry imaging data as a SpatialData/Zarr store, without converting it."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has µ, √ or a file's name
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.simplefilter("ignore", msifs.MsifsWarning)  # each command prints them with the others

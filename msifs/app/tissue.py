@@ -56,7 +56,7 @@ def lesion() -> np.ndarray:
 
 def planted(injured: bool = False) -> dict[float, np.ndarray]:
     """The image of each peak: the lipids, and their isotopes as a resolving power of 120,000 shows them."""
-    place, rng, images = structures(), np.random.default_rng(1 + 10 * injured), {}
+    place, rng, images = structures(), np.random.default_rng(1 + 10 * injured), dict[float, np.ndarray]()
     for name, mz, levels in LIPIDS:
         change = np.where(lesion() & injured, IN_THE_LESION.get(name, 1), 1)
         smooth = ndimage.gaussian_filter(np.array([*levels, levels[0]], float)[place] * change, 0.7)

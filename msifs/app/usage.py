@@ -17,7 +17,7 @@ _GROUPS = {
     "Peaks and targets": "targets adduct snap ppm peaks snr min_frequency charge",
     "Corrections": "normalize normalize_to threshold align lock_mass warp smooth baseline baseline_width",
     "Bins": "mz_range bin_width bins reference_mz axis method",
-    "Where the file is wrong or silent": "pixel_size z_spacing treat_as recalibration rapiflex_axis",
+    "Where the file is wrong or silent": "pixel_size z_spacing by_time meander treat_as recalibration rapiflex_axis",
     "Memory and speed": "memory index scheduler table dtype",
 }
 _EXAMPLES = {

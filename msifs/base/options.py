@@ -93,6 +93,8 @@ class Options:
     )
     polarity: str | None = _option(None, ("positive", "negative"), "Keep one polarity of a run that has both.")
     spectra: str | None = _option(None, ("line", "profile"), "Peak lists or whole curves, where a file has both.")
+    by_time: bool = _option(False, bool, "Place an imzML file's spectra by their times, where its lines are uneven.")
+    meander: bool = _option(False, bool, "Every second line of a line scan ran backwards.")
     recalibration: bool = _option(True, bool, "Apply a timsTOF run's calibration.sqlite. Default: yes.")
     rapiflex_axis: str = _option("linear", ("linear", "sqrt"), "Spacing of rapifleX points. Default: linear.")
     skip_damaged: bool = _option(False, bool, "Serve the intact spectra and leave the others unmeasured.")

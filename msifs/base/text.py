@@ -47,22 +47,26 @@ def read_text(path: Path, guessed: Callable[[str], None] | None = None) -> str:
 
 
 def decode(data: bytes, guessed: Callable[[str], None] | None = None) -> str:
+    return data.decode(encoding_of(data, guessed), "replace")
+
+
+def encoding_of(data: bytes, guessed: Callable[[str], None] | None = None) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return data.decode(encoding, "replace")
+            return encoding
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) * 3 > len(data[:400]):  # UTF-16 without a mark
-        return data.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
+        return "utf-16-be" if even > odd else "utf-16-le"
     text = data.decode(errors="replace")
     broken = text.count("\ufffd")
     accents = len(text) - len(text.encode("ascii", "ignore")) - broken
     if not broken or (broken <= accents and not guessed):  # a stray byte does not undo UTF-8
-        return text
+        return "utf-8"
     if guessed is None:
-        return data.decode("cp1252", "replace")
+        return "cp1252"
     code_page = _code_page(data, mostly_utf8=broken <= accents)
     guessed(_CODE_PAGES.get(code_page, "UTF-8, with some broken characters"))
-    return data.decode(code_page, "replace")
+    return code_page
 
 
 def _code_page(data: bytes, mostly_utf8: bool) -> str:

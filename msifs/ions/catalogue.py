@@ -56,6 +56,9 @@ class Catalogue:
         )
         self.engine = engine = self._opened(found, options, budget, span, placing)
         engine.notes.add(said)
+        if not self._listed and (names := engine.description.names) is not None:
+            own = zip(np.asarray(engine.description.shared_mz).tolist(), names, strict=True)
+            self._listed = [Target(mz, name, Window(mz, 0.0)) for mz, name in own]
         self._asked = [asking.of_target(engine, each) for each in self._listed] or list(engine.transitions.channels)
         if not engine.description.has_mobility and any(each.mobility for each in self._asked):
             raise OptionError(f"{options.targets}: has mobility ranges, but {found.path} has no ion mobility")

@@ -23,7 +23,7 @@ def chaos(image: np.ndarray) -> float:
     grown = np.minimum(np.minimum(grown[:-2], grown[1:-1]), grown[2:])
     levels[1:-1, 1:-1] = np.minimum(np.minimum(grown[:, :-2], grown[:, 1:-1]), grown[:, 2:])
     flat = levels.ravel()
-    pieces = _pieces(flat, np.argsort(flat, kind="stable"), levels.shape[1], np.full(len(flat), -1, np.int32))
+    pieces = _pieces(flat, np.argsort(flat, kind="stable"), image.shape[1] + 2, np.full(len(flat), -1, np.int32))
     score = 1 - pieces / _LEVELS / positive
     return float(score) if 0 < score < 1 - 1e-5 else 0.0
 
@@ -35,7 +35,7 @@ def _levels(image: np.ndarray, thresholds: np.ndarray, out: np.ndarray) -> None:
         for x in range(image.shape[1]):
             value = image[y, x]
             if value > 0:
-                level = max(min(np.int64(value / thresholds[1]), _LEVELS), 1)
+                level = max(min(int(value / thresholds[1]), _LEVELS), 1)
                 while level < _LEVELS and value > thresholds[level]:
                     level += 1
                 out[y + 1, x + 1] = level - (value <= thresholds[level - 1])
@@ -59,5 +59,5 @@ def _pieces(levels: np.ndarray, order: np.ndarray, width: int, leaders: np.ndarr
                     other = leaders[other]
                 if other != own:
                     leaders[own], own, joins = other, other, joins + 1
-        total += (1 - joins) * np.int64(levels[pixel])
+        total += (1 - joins) * int(levels[pixel])
     return total

@@ -16,7 +16,7 @@ from msifs.selection.pixels import Pixels
 _SAMPLED_ROWS, _MOST_PEAKS, _PEAKS_AT_ONCE = 20_000, 500, 32
 # They say what the spectra are. All other options only choose among the pixels, the peaks or the values.
 _OF_THE_SOURCE = """treat_as pixel_size z_spacing section mobility ms_level precursor product scan_range repeats
-polarity spectra recalibration rapiflex_axis skip_damaged memory index"""
+polarity spectra recalibration rapiflex_axis by_time meander skip_damaged memory index"""
 
 
 class Components:

@@ -56,6 +56,7 @@ class _Points:
     mz_range: Range | None = None  # as stated; it may be rounded
     has_mobility: bool = False  # the reader is a `MobilityReader`
     mobility_range: Range | None = None  # as stated
+    names: list[str] | None = None  # of a list of peaks, one for each of `shared_mz`: they stand in for --targets
     has_zero_channel: bool = False  # `ZERO_CHANNEL` occurs
     single_precision: bool = False  # float32 holds every intensity
     stated_tic: np.ndarray | None = None  # the file's own total, perhaps of more points than it kept; NaN for none

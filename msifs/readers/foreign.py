@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 _BRUKER = "export it as imzML from flexImaging (File > Export) or SCiLS Lab"
-_TWO_STEPS = "convert it to mzML with ProteoWizard's msconvert, and then to imzML with imzMLConverter"
+_TWO_STEPS = "convert it to mzML with ProteoWizard's msconvert, a file for each line"
 # A pattern for a name within the folder, what the folder then is, and the way on.
 _FOLDERS = (
     (
@@ -20,7 +20,7 @@ _FOLDERS = (
     ),
     (
         r"_func\d+\.(dat|idx)|_header\.txt|_extern\.inf",
-        "Waters raw data",
+        "Waters raw data, of which only DESI images in reaction monitoring are read, and apart from other formats",
         f"export it as imzML from Waters HDI, or {_TWO_STEPS}",
     ),
     (r"acqdata", "Agilent raw data", _TWO_STEPS),
@@ -30,7 +30,7 @@ _FILES = {
     ".wiff": ("SCIEX raw data", _TWO_STEPS),
     ".imdx": ("Shimadzu imaging data", "export it as imzML with IMDX Converter"),
     ".slx": ("a SCiLS Lab project", "export it as imzML from SCiLS Lab"),
-    ".mzml": ("mzML, which has no pixel positions", "make imzML of it with imzMLConverter"),
+    ".mzml": ("mzML", ""),
 }
 _DEEPEST = 3
 _BINS = {"$recycle.bin", "recycler", "recycled", "#recycle", "@recycle", "@recycle.bin", "network trash folder"}
@@ -72,7 +72,11 @@ def below(folder: Path, depth: int = _DEEPEST) -> dict[Path, str]:
 
 
 def _sentence(path: Path, what: str, way: str) -> str:
-    return f"{path}: is {what}; msifs cannot read it, so {way}"
+    return (
+        f"{path}: is {what}; to open it, {way}"
+        if way
+        else f"{path}: is {what}, which is read only apart from imzML and Bruker data"
+    )
 
 
 def entries(folder: Path) -> list[str]:

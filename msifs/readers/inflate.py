@@ -2,9 +2,9 @@
 
 import lzma
 import threading
-import zlib
 
 import zstandard
+from isal import isal_zlib as zlib  # twice as fast
 
 _local = threading.local()
 
@@ -25,11 +25,12 @@ def zstd(data: bytes | memoryview, size: int) -> bytes:
         raise Damage(f"it cannot be decompressed ({error})") from None
 
 
-def deflate(data: bytes | memoryview, size: int) -> bytes:
+def deflate(data: bytes | memoryview, size: int, or_less: bool = False) -> bytes:
     stream = zlib.decompressobj()
     try:
-        result = _sized(stream.decompress(data, size + 1), size)
-    except zlib.error as error:
+        result = stream.decompress(data, size + 1)
+        _sized(result, min(size, len(result)) if or_less else size)
+    except zlib.error as error:  # type: ignore[misc]
         raise Damage(f"it cannot be decompressed ({error})") from None
     if len(data) and not stream.eof:
         raise Damage("its zlib stream is cut off")

@@ -210,3 +210,5 @@ class Format:
     name: str
     find: Callable[[Path, list[str]], list[Path]]  # (folder, its entries) to the datasets there, without opening any
     open: Callable[[Path, Options], Reader]
+    is_last_resort: bool = False  # it is looked for only where no dataset of the usual formats is found
+    claims: Callable[[Path], bool] = lambda _: False  # whether a file is a dataset when it is named itself

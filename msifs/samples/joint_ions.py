@@ -95,7 +95,7 @@ def _note_gaps(sections: Sections, columns: list[JointIon]) -> None:
                 [each.window.mz for each in alike if name not in each.own],
             )
             if count := sum(not low <= mz <= high for mz in missing):
-                ends = " and ".join([f"from m/z {low:g} on"] * (low > 0) + [f"up to m/z {high:g}"] * (high < np.inf))
+                span = " and ".join([f"from m/z {low:g} on"] * (low > 0) + [f"up to m/z {high:g}"] * (high < np.inf))
                 sections.handles[name].notes.warn(
-                    f"it was measured only {ends}, so {count:,} of the study's ions are NaN in it"
+                    f"it was measured only {span}, so {count:,} of the study's ions are NaN in it"
                 )

@@ -176,7 +176,10 @@ def test_every_import_is_declared():
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = {re.match(r"[\w-]+", each)[0] for each in project["dependencies"] + extras["napari"] + extras["cluster"]}
+    declared = {
+        re.match(r"[\w-]+", each)[0]
+        for each in sum((own for name, own in extras.items() if name != "dev"), project["dependencies"])
+    }
     nodes = [node for file in (ROOT / "msifs").rglob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}

@@ -1,4 +1,4 @@
-"""What every reader owes. To check a new one, add a writer to `samples.ALL`."""
+"""What every reader owes. To check a new one, add a writer to `samples.OTHERS`."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -12,8 +12,10 @@ from msifs.readers import detect
 from tests import oracles
 from tests.writers import samples
 
+TABLES = ".csv", ".parquet", ".h5ad", ".txt"
 
-@pytest.fixture(params=samples.ALL, ids=lambda writer: writer.__name__)
+
+@pytest.fixture(params=samples.ALL + samples.OTHERS, ids=lambda writer: writer.__name__)
 def sample(request, tmp_path):
     return request.param(tmp_path / "Maus Gehirn é #1%")
 
@@ -55,9 +57,13 @@ def test_slices_and_threads_give_the_same_points(sample):
 
 def test_it_is_found_from_its_parent_and_from_each_of_its_files(sample):
     path, _ = sample
+    if path.suffix in TABLES:
+        with pytest.raises(msifs.SourceError, match="no dataset found"):
+            detect.find_one(path.parent)
+        return
     for start in [path.parent, *(file for file in path.parent.rglob("*") if file.is_file())]:
         found = detect.find_one(start).path
-        assert found == path or (path in found.parents and found == start.parent)  # one spot of a flex run
+        assert found == path or (path in found.parents and found in (start.parent, start))  # one spot, or one line
 
 
 def test_a_mount_serves_its_values_and_leaves_the_source_alone(sample, mount):
@@ -76,16 +82,21 @@ def test_a_mount_serves_its_values_and_leaves_the_source_alone(sample, mount):
         else:
             expected = intensity if axis["law"] == "native" else oracles.on_law(mz, intensity, axis)
             np.testing.assert_array_equal(spectra[y, x], expected)
-    assert not spectra[0, 0].any()
+    assert (0, 0) in truth or not spectra[0, 0].any()
     assert oracles.snapshot(path.parent) == before
 
 
 def test_a_cut_file_is_named_and_the_rest_can_be_served(sample):
     path, truth = sample
+    if files := [path] * (path.suffix in TABLES) or [*path.glob("*.mzML"), *path.glob("_FUNC*.DAT")]:
+        files[0].write_bytes(files[0].read_bytes()[:-9])
+        with pytest.raises(msifs.SourceError, match=f"{files[0].name}: .*(cut short|ends early)"):
+            msifs.open(path)
+        return
     (largest,) = sorted(
         file
         for file in path.parent.rglob("*")
-        if file.suffix in (".ibd", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
+        if file.suffix in (".ibd", ".img", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
     )[-1:] or [None]
     if largest is None:  # solariX has a database only
         (path / "peaks.sqlite").write_bytes((path / "peaks.sqlite").read_bytes()[:5000])

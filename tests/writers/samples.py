@@ -1,9 +1,10 @@
 """One small dataset of every format, each with what it holds: {(x, y): (m/z, intensity)}, x and y from 0."""
 
 import numpy as np
+import pandas as pd
 from PIL import Image
 
-from tests.writers import bruker, imzml, timstof
+from tests.writers import bruker, imzml, other_formats, timstof
 
 PLACES = [(x, y) for y in range(3) for x in range(5)][1:-1]
 
@@ -88,6 +89,60 @@ def solarix(folder):
     return bruker.solarix(folder / "run.d", spectra), truth
 
 
+def lines(folder):
+    _, truth = _centroids()
+    for row in range(3):
+        scans = [(0.5 * x, *spectrum) for (x, y), spectrum in truth.items() if y == row]
+        other_formats.mzml(folder / f"run/line{row + 9}.mzML", scans, is_zipped=row > 0, is_indexed=row == 1)
+    return folder / "run", truth
+
+
+def _cube(mz):
+    cube = np.random.default_rng(2).integers(1, 1000, (3, 5, len(mz))).astype(float)
+    return cube, {(x, y): (mz, cube[y, x]) for y, x in np.ndindex(3, 5)}
+
+
+def analyze(folder):
+    cube, truth = _cube(mz := np.arange(300, 400, 0.5))
+    return other_formats.analyze(folder / "run.hdr", cube, mz), truth
+
+
+def waters(folder):
+    cube, truth = _cube(np.array([184.25]))
+    return other_formats.waters(folder / "run.raw", cube, [(703.5, 184.25)]), truth
+
+
+def table(folder, suffix=".csv"):
+    truth = _profiles(mz := np.sort(np.random.default_rng(3).uniform(300, 900, 40)))
+    frame = pd.DataFrame([[*place, *values] for place, (_, values) in truth.items()], columns=["x", "y", *map(str, mz)])
+    folder.mkdir(parents=True, exist_ok=True)
+    if suffix == ".h5ad":
+        import anndata
+
+        anndata.AnnData(frame.iloc[:, 2:].rename(index=str), frame[["x", "y"]].rename(index=str)).write_h5ad(
+            folder / "run.h5ad"
+        )
+    else:
+        getattr(frame, f"to_{suffix[1:]}")(folder / f"run{suffix}", index=False)
+    return folder / f"run{suffix}", truth
+
+
+def parquet(folder):
+    return table(folder, ".parquet")
+
+
+def h5ad(folder):
+    return table(folder, ".h5ad")
+
+
+def hdi_text(folder):
+    cube, truth = _cube(np.array([184.25]))
+    rows = [f"{5 * y + x + 1}\t{19.2925 + x / 20:.4f}\t{y / 20 - 6.5:.4f}\t{cube[y, x, 0]}\t1\t1\n" for x, y in truth]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "run.txt").write_text("\n5\t\t\t0\t\n\t\t\t1\t\n\t\t\t703.5\t\n\t\t\t184.25\t\n" + "".join(rows))
+    return folder / "run.txt", truth
+
+
 AREAS = {"Großhirn links": (100, 200, 106, 204), "2": (110, 201, 113, 208)}
 MARKS = [(101, 201), (105, 203), (112, 207)]
 
@@ -111,3 +166,5 @@ def slide(folder, photo="slide.png", size=(220, 160), areas=AREAS):
 
 
 ALL = [processed, compressed, continuous, tsf, tdf, tdf_type_1, rapiflex, flex, solarix]
+NAMED = [table, parquet, h5ad, hdi_text]  # these are datasets only when they are named themselves
+OTHERS = [lines, analyze, waters, *NAMED]

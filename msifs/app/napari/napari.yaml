@@ -13,7 +13,7 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.imzML", "*.imzml", "*.ibd", "*.d", "*.tsf", "*.tdf", "*.tsf_bin", "*.tdf_bin", "*.dat", "*.mis", "*.zarr",
-         "peaks.sqlite", "fid", "acqu"]
+         "peaks.sqlite", "fid", "acqu", "*.mzML", "*.mzml", "*.raw", "*.t2m"]
   widgets:
     - command: msifs.browse
       display_name: Spectra

@@ -12,6 +12,7 @@ from msifs.analyses import peak_table
 from msifs.base.text import as_cell
 from msifs.outlets.export import hdf5
 from msifs.outlets.saving import as_cells
+from msifs.readers.tables.headers import SPATIAL
 
 
 def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
@@ -51,6 +52,7 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Pat
     import pyarrow
 
     obs = obs.drop(columns="region")  # it only ties a table to the store's labels
+    obs = obs.assign(**dict(zip(SPATIAL, table.centres.T, strict=False)))
     obs = obs.astype({name: object for name in obs if obs[name].dtype == "category"})
     attributes = pyarrow.Table.from_pandas(obs, preserve_index=False)
     names, taken = [], {*obs, *labels}
@@ -61,7 +63,8 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Pat
         names.append(name)
     kind = pyarrow.from_numpy_dtype(table.dtype)
     schema = pyarrow.schema([*attributes.schema, *(pyarrow.field(name, kind) for name in names)])
-    schema = schema.with_metadata({"msifs": json.dumps(table.provenance())})
+    known = dict(zip(names, table.var()[["mz", "name"]].to_numpy().tolist(), strict=True))
+    schema = schema.with_metadata({"msifs": json.dumps(table.provenance()), "msifs_peaks": json.dumps(known)})
 
     def write(rows: slice, values: np.ndarray) -> None:
         peaks = [pyarrow.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]

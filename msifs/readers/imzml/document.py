@@ -3,7 +3,7 @@
 import codecs
 import json
 import re
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -53,10 +53,12 @@ class Document:
 
 
 def load(path: Path) -> Document:
-    identity = Identity([path])
+    return cached(path, Identity([path]), lambda: parse(path, fast=path.stat().st_size >= _FAST_FROM_BYTES))
 
+
+def cached(path: Path, identity: Identity, make: Callable[[], Document]) -> Document:
     def build() -> cache.Arrays:
-        document = parse(path, fast=path.stat().st_size >= _FAST_FROM_BYTES)
+        document = make()
         identity.check()
         rest = [document.count, document.sections, document.names, document.notes, document.fast_count]
         # Most columns hold one value throughout.
@@ -79,7 +81,7 @@ def parse(path: Path, fast: bool) -> Document:
     marks = {codecs.BOM_UTF8: "utf-8", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     encoding = next((name for mark, name in marks.items() if start.startswith(mark)), None)
     try:
-        return _parse(path, fast, encoding, _pieces(path))
+        return from_pieces(path, fast, encoding, _pieces(path))
     except SourceError as error:
         if not any(cause in str(error.__cause__) for cause in _MENDABLE):
             raise
@@ -89,7 +91,7 @@ def parse(path: Path, fast: bool) -> Document:
     for assumed in [None] if encoding else [None, "iso-8859-1"]:
         try:
             pieces = _mended(_pieces(path, encoding), mended)
-            document = _parse(path, fast, "utf-8" if encoding else assumed, pieces)
+            document = from_pieces(path, fast, "utf-8" if encoding else assumed, pieces)
         except SourceError as error:
             first_error = first_error if any(cause in str(error.__cause__) for cause in _MENDABLE) else error
             continue
@@ -125,7 +127,7 @@ def _mended(pieces: Pieces, changed: list[bool]) -> Pieces:
         yield mended
 
 
-def _parse(path: Path, fast: bool, encoding: str | None, pieces: Pieces) -> Document:
+def from_pieces(path: Path, fast: bool, encoding: str | None, pieces: Pieces) -> Document:
     parser = Parser(path, encoding)
     skipped = fast_count = 0
     try:

@@ -256,6 +256,10 @@ class Parser:
             notes.add("warning: intensities are in percent of each spectrum's base peak, so pixels cannot be compared")
         if kind == "mz" and term.unit in known.TIME_UNITS:
             notes.add(f"warning: the m/z arrays have a unit of time ({term.unit}), so they may not be calibrated")
+        if key in known.NUMPRESS:
+            binary["numpress"] = known.NUMPRESS[key][0]
+        if key == "MS:1000574" or known.NUMPRESS.get(key, (0, False))[1]:
+            binary["zlib"] = 1
         if key in known.ARRAY_VALUES:
             binary[known.ARRAY_VALUES[key]] = term.value
         elif kind and not (kind == "mobility" and term.unit in known.TIME_UNITS):

@@ -32,7 +32,7 @@ def locate(document: Document, path: Path, pixel_size: tuple[float, float] | Non
         if (bad := np.flatnonzero(np.isnan(document.column(axis)))).size:
             raise SourceError(f"{path}: spectrum {bad[0] + 1} has no whole number as its {axis} position")
     stated = document.column("x"), document.column("y")
-    found = _on_raster(*stated, path, pixel_size)
+    found = on_raster(*stated, path, pixel_size)
     _place_tiles(document, found)
     _find_planes(document, path, found)
     _follow_3d_positions(document, found)
@@ -47,7 +47,7 @@ def is_pixel_size(step: tuple[float, float], pixel_size: tuple[float, float]) ->
     return any(np.allclose(np.multiply(step, unit), pixel_size, rtol=0.02) for unit in (1e-3, 1, 1e3, 1e4, 1e6))
 
 
-def _on_raster(x: np.ndarray, y: np.ndarray, path: Path, pixel_size: tuple[float, float] | None) -> Positions:
+def on_raster(x: np.ndarray, y: np.ndarray, path: Path, pixel_size: tuple[float, float] | None) -> Positions:
     x, y = np.clip([x, y], -(2.0**62), 2.0**62)
     fitted, whole = lattice.fit(x, y), lattice.are_whole(x, y)
     if fitted and whole:

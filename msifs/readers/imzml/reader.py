@@ -13,11 +13,13 @@ from msifs.base.errors import SourceError
 from msifs.base.options import Options
 from msifs.base.positional import PositionalFile
 from msifs.base.text import find_file, find_named_file
+from msifs.readers import lattice
 from msifs.readers.description import Description
 from msifs.readers.imzml import document, header, instruments, positions, scans
 from msifs.readers.imzml.binary import Arrays
 from msifs.readers.imzml.pixel_size import PixelSize
-from msifs.readers.protocol import ZERO_CHANNEL, Batch, Format, shared_slices
+from msifs.readers.lines import Placed
+from msifs.readers.protocol import ZERO_CHANNEL, Batch, Format, Reader, shared_slices
 
 _CHECKSUMS = {"IMS:1000090": "md5", "IMS:1000091": "sha1", "IMS:1000092": "sha256"}
 _MOST_CHANNELS = 2500
@@ -139,10 +141,8 @@ class ImzmlReader:
             columns=lambda: places.columns,
             points=self._mz.length,
             shared_mz=self._shared_mz,
-            mz_range=self._stated_range(),
             has_mobility=self._mobility is not None,
             sliceable=not any(kind.packed.any() for kind in kinds) and not self._mobility_range,
-            polarity=np.nan_to_num(self._flag("polarity", {"MS:1000129": -1, "MS:1000130": 1})).astype(np.int8),
             metadata=lambda: header.metadata(xml),
             warnings=xml.noted("warning") + places.warnings + [warning for kind in kinds for warning in kind.warnings],
             assumptions=xml.noted("assumption") + places.assumptions,
@@ -156,11 +156,6 @@ class ImzmlReader:
             for spectrum in np.flatnonzero(kind.length != self._mz.length).tolist():
                 counts = f"{self._mz.length[spectrum]:,} m/z values and {kind.length[spectrum]:,} {kind.label} values"
                 description.damaged.setdefault(spectrum, f"spectrum {spectrum + 1}: it has {counts}")
-        profile = self._flag("profile", {"MS:1000127": 0, "MS:1000128": 1})
-        if (profile == 0).any() != (profile == 1).any():
-            description.profile = bool((profile == 1).any())
-        elif (profile == 0).any():
-            description.is_profile = profile
         scans.describe(xml, description, self._only_points)
         pixel_size.settle(description, places)
         instruments.describe_instrument(xml, description)
@@ -169,18 +164,6 @@ class ImzmlReader:
             problem = f"differs from that of {self._binary.path.name}" if uuid else "is missing"
             description.warnings.append(f"the XML's UUID {problem}, so the two files may not belong together")
         return description
-
-    def _flag(self, field: str, meanings: dict[str, int]) -> np.ndarray:
-        """A spectrum's own term, or else the file's."""
-        stated = [value for accession, value in meanings.items() if accession in self._file_terms]
-        values = self._document.column(field)
-        return np.where(np.isnan(values), stated[0] if len(stated) == 1 else np.nan, values)
-
-    def _stated_range(self) -> tuple[float, float] | None:
-        lowest, highest = (self._document.column(field)[self._mz.length > 0] for field in ("lowest", "highest"))
-        if len(lowest) and (lowest > 0).all() and (highest >= lowest).all():
-            return float(lowest.min()), float(highest.max())
-        return None
 
 
 def _byte_ranges(kinds: list[Arrays], spectra: np.ndarray, start: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -192,4 +175,15 @@ def _find(folder: Path, names: list[str]) -> list[Path]:
     return [folder / name for name in names if name.lower().endswith(".imzml") and os.path.isfile(folder / name)]
 
 
-FORMAT = Format("imzML", _find, ImzmlReader)
+def _open(path: Path, options: Options) -> Reader:
+    reader = ImzmlReader(path, options)
+    if not options.by_time:
+        return reader
+    about = reader.description
+    seconds, lines = about.precursor_details()["time"], lattice.cells(about.y)
+    x, times = (each - (np.bincount(lines, each) / np.bincount(lines))[lines] for each in (about.x, seconds))
+    is_backwards = (np.bincount(lines, x * times) < 0)[lines]  # the file has turned such a line around itself
+    return Placed(reader, seconds, is_backwards | (options.meander & ((about.y - about.y.min()) % 2 == 1)))
+
+
+FORMAT = Format("imzML", _find, _open)

@@ -1,4 +1,4 @@
-"""How each spectrum of an imzML file was measured: its MS level, precursor, product and scan range."""
+"""How each spectrum of an imzML or mzML file was measured: polarity, MS level, precursor, product and scan range."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,22 @@ def of_the_sample(document: Document) -> Document:
 
 def describe(document: Document, description: Description, only_points: Callable[[np.ndarray], np.ndarray]) -> None:
     """`only_points` gives the m/z of spectra that have one point."""
-    column = document.column
+    column, in_file = document.column, {term.accession for term in document.terms("fileContent")}
+
+    def flag(field: str, meanings: dict[str, int]) -> np.ndarray:
+        """A spectrum's own term, or else the file's."""
+        stated = [value for accession, value in meanings.items() if accession in in_file]
+        return np.where(np.isnan(column(field)), stated[0] if len(stated) == 1 else np.nan, column(field))
+
+    description.polarity = np.nan_to_num(flag("polarity", {"MS:1000129": -1, "MS:1000130": 1})).astype(np.int8)
+    profile = flag("profile", {"MS:1000127": 0, "MS:1000128": 1})
+    if (profile == 0).any() != (profile == 1).any():
+        description.profile = bool((profile == 1).any())
+    elif (profile == 0).any():
+        description.is_profile = profile
+    lowest, highest = (column(field)[description.points > 0] for field in ("lowest", "highest"))
+    if len(lowest) and (lowest > 0).all() and (highest >= lowest).all():
+        description.mz_range = float(lowest.min()), float(highest.max())
     low, high = column("isolation low"), column("isolation high")
     centre = _first_known(column("target"), column("precursor"), (low + high) / 2)
     # Several writers give MS1 the level 0.

@@ -39,6 +39,9 @@ REFUSED_PACKINGS = {
     "IMS:1005002": "lz4 compression",
 }
 
+# Which of linear, pic and slof, from 1, and whether zlib follows. Only mzML may have them.
+NUMPRESS = {key: (at % 3 + 1, at > 2) for at, key in enumerate(_ms(2312, 2313, 2314, 2746, 2747, 2748))}
+
 ARRAY_VALUES = {"IMS:1000102": "offset", "IMS:1000103": "length", "IMS:1000104": "bytes"}
 ARRAY_KINDS = {"MS:1000514": "mz", "MS:1000515": "intensity", **dict.fromkeys(_ms(3006, 3008, 3155), "mobility")}
 ANY_MOBILITY = set(_ms(2893, 2816, 3007, 3154))  # 1/K0 or a drift time, as the unit says

@@ -54,7 +54,8 @@ class Names(Tab):
 
     def shown(self, picture: Picture | None) -> None:
         session, ion = self.bench.session, self.bench.subject.ion
-        if not (session and ion and getattr(ion.window, "formula", "") and getattr(ion.window, "adduct", "")):
+        is_named = ion is not None and all(getattr(ion.window, each, "") != "" for each in ("formula", "adduct"))
+        if not (session and ion and is_named):
             self._show(None)
         elif self.isVisible():
             self._reading.request("the isotopes", lambda: _isotopes(session, ion, self._resolution), self._show)
