@@ -32,6 +32,7 @@ def scan(seconds, *terms, scale=1):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:hdf5plugin is missing")
 def test_one_file_is_a_chromatogram_with_the_values_of_other_readers(tmp_path, how, monkeypatch):
     import pyopenms
     from psims.controlled_vocabulary import obo_cache
@@ -50,7 +51,8 @@ def test_one_file_is_a_chromatogram_with_the_values_of_other_readers(tmp_path, h
     pyopenms.MzMLFile().load(str(path), experiment := pyopenms.MSExperiment())
     with reference.read(str(path)) as file:
         for at, each in enumerate(file):
-            assert_array_equal(dataset.spectrum(at, 0), [each["m/z array"], each["intensity array"]])
+            stated = each["m/z array"], each["intensity array"]  # it rounds what Numpress gives to float32
+            assert_allclose(dataset.spectrum(at, 0), stated, 1e-7 * ("numpress" in how))
             assert_allclose(dataset.spectrum(at, 0), experiment[at].get_peaks(), 1e-6)
     assert_allclose(oracles.array(dataset.store, "tables/spectra/obs/retention_time"), 1.5 * np.arange(13))
 
