@@ -78,8 +78,8 @@ class Engine:
 
     @property
     def state(self) -> str:
-        """Equal for two engines only if they give the same values."""
-        return self.feed.scope.key
+        """Of its source and options. The reference ion's window is not part of it: a study may not know that yet."""
+        return self.feed.scope.without("reference").key
 
     @property
     def sources(self) -> list[Path]:
@@ -93,7 +93,8 @@ class Engine:
     def provenance(self) -> dict[str, str]:
         """How its values are made, with the warnings so far, for a file's metadata."""
         warnings = "\n".join(map(printable, self.notes.report()["warnings"]))
-        return provenance(self.description.path.name, self.options) | {"warnings": warnings}
+        polarity = self.selection.polarity() or ""
+        return provenance(self.description.path.name, self.options) | {"polarity": polarity, "warnings": warnings}
 
     def totals(self) -> Totals:
         return self._router.find(self._router.totals).of(slice(None))

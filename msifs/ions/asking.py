@@ -21,10 +21,11 @@ _TRANSITION = re.compile(r"[\d.]+ > [\d.]+")
 
 def target_of(text: str, listed: Sequence[Target]) -> Target:
     """By name, or else as a number or a formula."""
-    if len(named := {each for each in listed if each.name == text}) == 1:
+    named = {each for each in listed if each.name == text} or {each for each in listed if text in _other_names(each)}
+    if len(named) == 1:
         return named.pop()
     if named:
-        masses = ", ".join(f"{mz:.4f}" for mz in sorted(each.mz for each in named))
+        masses = ", ".join(sorted(f"{each.mz:.4f} {each.adduct}".strip() for each in named))
         raise OptionError(f"{text!r} is the name of several targets, at m/z {masses}; give the m/z of one")
     if re.fullmatch(r"[+-]?\d*\.?\d+\.?([eE][+-]?\d+)?", text.strip(), re.A):
         return Target(float(text.strip().rstrip(".")))
@@ -38,6 +39,13 @@ def target_of(text: str, listed: Sequence[Target]) -> Target:
             raise
     hint = f"; did you mean {alike[0]!r}?" if alike else ' (see --targets) or a formula like "C42H82NO8P [M+H]+"'
     raise OptionError(f"{text!r} is no m/z value, and not the name of one target{hint}")
+
+
+def _other_names(target: Target) -> list[str]:
+    """Of a row of isomers, as in "PC 34:1; PE 37:1", each will do, with or without the adduct."""
+    whole = target.name.removesuffix(f" {target.adduct}")
+    names = [whole, *whole.split("; ")]
+    return [*names, *(f"{name} {target.adduct}" for name in names)] if whole else []
 
 
 def asked(

@@ -115,7 +115,7 @@ class Catalogue:
     @property
     def state(self) -> str:
         """As the engine's, with the targets."""
-        return cache.digest(self.engine.state, self._asked)
+        return cache.digest(self.engine.state, self._asked, self._reference)
 
     @once
     def channels(self) -> Sequence[Window]:

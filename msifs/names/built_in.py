@@ -52,7 +52,8 @@ _MATRICES = {
 
 @cache
 def lipids() -> list[Molecule]:
-    return by_formula(_lipids())
+    """Isomers with an even number of carbons come first, as they are the likelier."""
+    return by_formula(iter(sorted(_lipids(), key=lambda each: int(each[0].split(":")[0][-1]) % 2)))
 
 
 @cache

@@ -19,6 +19,7 @@ class Calibration(NamedTuple):
     offset: float  # ppm by which the dataset reads too high
     tolerance: float
     is_sure: bool = False  # many peaks show both
+    surprise: float = 0.0  # by how many standard deviations more peaks agree than by chance
 
     def nearest(self, peaks: np.ndarray, mz: np.ndarray, ppm: np.ndarray | float | None = None) -> np.ndarray:
         """Each calculated mass's peak, or -1."""
@@ -98,9 +99,8 @@ class Ions:
             own = own[np.abs(own - offset) <= max(2.5 * width, _LEAST_PPM)]
             offset, width = float(np.median(own)), 1.48 * float(np.median(np.abs(own - np.median(own))))
         is_sure = len(own) > _ENOUGH
-        return Calibration(
-            offset, float(np.clip(3 * width, _LEAST_PPM if is_sure else usual_ppm / 2, usual_ppm)), is_sure
-        )
+        tolerance = float(np.clip(3 * width, _LEAST_PPM if is_sure else usual_ppm / 2, usual_ppm))
+        return Calibration(offset, tolerance, is_sure, surprise)
 
 
 def rates(scores: np.ndarray, is_decoy: np.ndarray) -> np.ndarray:

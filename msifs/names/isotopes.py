@@ -52,7 +52,8 @@ def flagged(engine: Engine, windows: Sequence[Window], means: np.ndarray) -> dic
             expected, below = (rate**each / math.factorial(each) for each in (number, number - 2))
             # S, Cl and K lie 11 to 8 mDa below carbon's place, and a double bond fewer lies 9 mDa above it.
             shift = number * CARBON
-            found = near(first, charge, (shift - 0.011, shift - 0.0035), (0, 1.5 * expected + 0.4 * below))
+            lowest = shift - (0.011 if number == 2 else 0.016)  # with nitrogen
+            found = near(first, charge, (lowest, shift - 0.0035), (0, 1.5 * expected + 0.4 * below))
             found += near(first, charge, (shift - 0.0035, shift), (0, 1.5 * expected + 0.06 * below))
             if not found:
                 return
@@ -63,6 +64,14 @@ def flagged(engine: Engine, windows: Sequence[Window], means: np.ndarray) -> dic
             for at, number in max((dict(series(first, charge)) for charge in (1, 2, 3)), key=len).items():
                 numbers[at], firsts[at] = number, first
     return {"isotope": numbers, "isotope_of": np.array([each.mz for each in windows])[firsts]}
+
+
+def second_isotopes(mz: np.ndarray, means: np.ndarray, numbers: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """For each peak, the mean distance of its second isotopes, or NaN. `firsts` are indices."""
+    weights = means * (numbers == 2)
+    heights, moments = (np.bincount(firsts, each, len(mz)) for each in (weights, weights * (mz - mz[firsts])))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray(moments / heights)
 
 
 def _overlap(first: Window, second: Window) -> bool:

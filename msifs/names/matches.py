@@ -6,24 +6,19 @@ import numpy as np
 import pandas as pd
 
 from msifs.base.errors import OptionError
+from msifs.documents.databases import Atoms
 from msifs.engine import Engine, window_bounds
 from msifs.ions.abundance import statistics
 from msifs.ions.catalogue import NO_PEAKS, Catalogue
-from msifs.names import built_in, scores
+from msifs.names import built_in, resolving_power, rivals, scores
 from msifs.names.candidates import DECOYS, Calibration, Ions
-from msifs.names.isotopes import CARBON, flagged, spacing_tolerance
+from msifs.names.isotopes import flagged, second_isotopes
+from msifs.names.overlaps import own_parts
 from msifs.names.patterns import PEAKS, Resolution, pattern
 from msifs.peaks.offsets import in_words
-from msifs.peaks.spectrum_type import Kind
 from msifs.places.on_tissue import tissue_rows
 
-_LEAST_RESOLUTION, _WIDEST_PPM = 8000, 60
-_RESOLUTIONS = 20e3, 40e3, 70e3, 120e3, 200e3, 400e3
-_USUAL = {0: 40e3, 0.5: 100e3, 1: 200e3}  # by how it falls; that decides between those that fit alike
-_FALLS = {"orbitrap": 0.5, "fticr": 1.0, "reflector-tof": 0.0}
-_MISFIT = 4.0
-_CLEARLY = 1.0  # as the logarithm of a ratio of chances
-_WITH_ISOTOPES, _TELLING = 0.2, 60  # the share of so many strongest peaks
+_UNSCORED = {"off_tissue": False, "is_beaten": False} | dict.fromkeys(("spectral", "spatial", "chaos", "msm"), np.nan)
 
 
 class Matches(NamedTuple):
@@ -32,126 +27,90 @@ class Matches(NamedTuple):
 
 
 def matches(catalogue: Catalogue, ions: Ions, resolution: float | None) -> Matches:
-    engine, notes = catalogue.engine, catalogue.engine.notes
+    engine = catalogue.engine
     if engine.selection.ms_level() > 1 or engine.transitions.channels:
         raise OptionError(f"{engine.description.path}: these spectra are of fragments, which a formula does not name")
     if not (peaks := catalogue.picked(by_mobility=False)):
-        notes.alert(NO_PEAKS)
-    mz, strengths = np.array([[each.mz, each.strength] for each in peaks]).reshape(-1, 2).T
-    bounds, obstacle = window_bounds(peaks)[:, :2], _obstacle(engine, mz, strengths)
-    if obstacle:
-        notes.alert(
+        engine.notes.alert(NO_PEAKS)
+        return Matches(pd.DataFrame({"measured_mz": np.zeros(0)} | _UNSCORED), None)
+    mz, strengths = np.array([[each.mz, each.strength] for each in peaks]).T
+    bounds = window_bounds(peaks)[:, :2]
+    if obstacle := resolving_power.obstacle(engine, mz, strengths, resolution):
+        engine.notes.alert(
             f"{obstacle}, so these are matches by mass alone, without a false discovery rate; many will be wrong"
         )
-        reach = np.array([catalogue.widths.reach_ppm(each) for each in mz.tolist()])
-        calibration = Calibration(catalogue.offset, 0)
-        owners = calibration.nearest(mz, ions.mz[..., 0].ravel(), np.interp(ions.mz[..., 0].ravel(), mz, reach))
-        keys, owners = np.flatnonzero(owners >= 0) * (1 + DECOYS), owners[owners >= 0]
-    else:
-        calibration = ions.calibration(mz, strengths, engine.measured.table_ppm)
-        if not calibration.offset:  # a short list may not show it
-            common = Ions(built_in.lipids() + built_in.matrices(), ions.adducts)
-            calibration = calibration._replace(
-                offset=common.calibration(mz, strengths, engine.measured.table_ppm).offset
-            )
-        owners = calibration.nearest(mz, ions.mz.ravel())
-        is_first = flagged(engine, peaks, statistics(engine, peaks).mean)["isotope"] == 0
-        keys = np.flatnonzero((owners >= 0) & np.append(is_first, False)[owners])
-        owners = owners[keys]
-    atoms = [ions.atoms(key) for key in keys.tolist()]
-    exists = np.array([each is not None for each, _ in atoms], bool)
-    keys, owners, species = keys[exists], owners[exists], [(own, charge) for own, charge in atoms if own]
-    table = pd.DataFrame(
-        {"measured_mz": mz[owners], "off_tissue": False, "is_beaten": False}
-        | dict.fromkeys(("spectral", "spatial", "chaos", "msm"), np.nan),
-        keys,
-    )
+        return Matches(_by_mass(catalogue, ions, mz, bounds), None)
+
+    means = statistics(engine, peaks).mean
+    flags = flagged(engine, peaks, means)
+    is_first, first_of = flags["isotope"] == 0, np.searchsorted(mz, flags["isotope_of"])
+    own = own_parts(mz, means, is_first)
+    calibration = _calibration(engine, ions, own.mz[is_first], (strengths / (1 + own.doubt))[is_first])
+    firsts = np.flatnonzero(is_first)[np.argsort(own.mz[is_first])]
+    owners = firsts[calibration.nearest(own.mz[firsts], ions.mz.ravel(), np.inf)]
+    errors = (own.mz[owners] / ions.mz.ravel() - 1) * 1e6 - calibration.offset
+    errors -= np.clip(errors, -own.doubt[owners], own.doubt[owners])
+    keys, species = _existing(ions, np.flatnonzero(np.abs(errors) <= calibration.tolerance))
+    owners, errors, is_target = owners[keys], errors[keys], keys % (1 + DECOYS) == 0
+    table = pd.DataFrame({"measured_mz": mz[owners]} | _UNSCORED, keys)
     if not len(keys):
         return Matches(table, None)
-    if obstacle:
-        distinct, which = np.unique(owners, return_inverse=True)
-        return Matches(
-            table.assign(
-                off_tissue=np.array(scores.of_images(engine, bounds[distinct], tissue_rows(catalogue))[1])[which]
-            ),
-            None,
-        )
 
     def peaks_of(at: int, shown: Resolution) -> np.ndarray:
         """Its pattern, moved by its own peak's error."""
-        found = pattern(*species[at], shown)
-        found[0] *= mz[owners[at]] / found[0, np.abs(found[0] - ions.mz.flat[keys[at]]).argmin()]
-        return found
+        return pattern(*species[at], shown) * [[1 + 1e-6 * (calibration.offset + errors[at])], [1]]
 
-    def fit(shown: Resolution) -> float:
-        expected = np.hstack([np.empty((2, 0)), *(peaks_of(at, shown) for at in strongest)])
-        errors = np.abs(mz[Calibration(0, np.inf).nearest(mz, expected[0])] / expected[0] - 1) * 1e6
-        weights, closeness = np.minimum(expected[1], 0.1), np.exp(-2 * (errors / calibration.tolerance) ** 2)
-        return float(weights @ closeness / (weights.sum() or 1) - 0.03 * abs(np.log(shown.at_400 / _USUAL[falls])))
-
-    strongest = [at for at in np.argsort(-strengths[owners]).tolist() if keys[at] % (1 + DECOYS) == 0][:_TELLING]
-    falls = _FALLS.get(engine.description.law or "", 0.5 if np.median(engine.peak_shape.sigma(mz)) < 1.5 else 0)
-    shown = (
-        Resolution(resolution, falls)
-        if resolution
-        else _of_profiles(engine, mz) or max((Resolution(each, falls) for each in _RESOLUTIONS), key=fit)
-    )
+    strongest = [at for at in np.argsort(-strengths[owners]).tolist() if is_target[at]]
+    shown = resolving_power.shown(engine, mz, resolution, strongest, peaks_of, calibration.tolerance)
     expected = np.zeros((len(keys), 2, PEAKS))
-    for at, own in enumerate(expected):
+    for at, row in enumerate(expected):
         found = peaks_of(at, shown)
-        own[0], own[:, : found.shape[1]] = found[0, 0], found
-    places, half = expected[:, 0], engine.peak_shape.window(expected[:, 0])
+        row[0], row[:, : found.shape[1]] = found[0, 0], found
+    places, heights, half = expected[:, 0], expected[:, 1], engine.peak_shape.window(expected[:, 0])
     taken = Calibration(0, 0).nearest(mz, places, np.maximum(0.7 * half, calibration.tolerance))
+    is_own = np.abs(places[:, 0] - mz[owners]) < 0.1  # of a heavy ion, the four tallest start later
+    taken[is_own, 0] = owners[is_own]
     windows = np.where(taken[..., None] >= 0, bounds[taken], places[..., None] * (1 + half[..., None] * [-1e-6, 1e-6]))
-    notes.assume(
+    engine.notes.assume(
         f"for names, the run is taken to read {in_words(calibration.offset)}, a mass to be right within "
         f"{calibration.tolerance:.2g} ppm of that, and the resolving power to be {shown.at_400:,.0f} at m/z 400 "
         "(--resolution sets it)"
     )
-    table = table.assign(**scores.scored(engine, windows, expected[:, 1], tissue_rows(catalogue)))
-    if calibration.is_sure:
-        errors = ((mz[owners] / ions.mz.flat[keys] - 1) * 1e6 - calibration.offset) / calibration.tolerance
-        table["is_beaten"] = _beaten(owners, keys % (1 + DECOYS) == 0, errors, table["msm"].to_numpy())
-        table["is_beaten"] |= _misfit(table, keys % (1 + DECOYS) == 0)
-    return Matches(table, shown)
+    scored = scores.scored(engine, windows, heights, tissue_rows(catalogue))
+    is_shared = (taken < 0) | (first_of[taken] != owners[:, None])
+    missed = rivals.misses(heights, scored.pop("seen"), is_shared, own.least[owners])
+    known = errors / calibration.tolerance if calibration.is_sure else None
+    second = second_isotopes(mz, means, flags["isotope"], first_of)[owners]
+    is_wrong = rivals.lack_a_heavy_isotope(expected, second, calibration.tolerance) & (own.least[owners] > 0.9)
+    is_beaten = is_wrong | rivals.ruled_out(owners, is_target & ~is_wrong, known, missed, scored)
+    return Matches(table.assign(**scored, is_beaten=is_beaten), shown)
 
 
-def _beaten(owners: np.ndarray, is_target: np.ndarray, errors: np.ndarray, msm: np.ndarray) -> np.ndarray:
-    """Which have a peak that a target explains far better. Decoys stand for wrong targets, and so lose alike."""
-    costs = 0.5 * (3 * errors) ** 2 + 3 * np.log(1.01 - msm)
-    np.minimum.at(best := np.full(owners.max() + 1, np.inf), owners[is_target], costs[is_target])
-    return np.asarray(costs > best[owners] + _CLEARLY)
+def _by_mass(catalogue: Catalogue, ions: Ions, mz: np.ndarray, bounds: np.ndarray) -> pd.DataFrame:
+    targets, reach = ions.mz[..., 0].ravel(), [catalogue.widths.reach_ppm(each) for each in mz.tolist()]
+    owners = Calibration(catalogue.offset, 0).nearest(mz, targets, np.interp(targets, mz, reach))
+    keys, _ = _existing(ions, np.flatnonzero(owners >= 0) * (1 + DECOYS))
+    distinct, which = np.unique(owners[keys // (1 + DECOYS)], return_inverse=True)
+    beside = scores.of_images(catalogue.engine, bounds[distinct], tissue_rows(catalogue))[1] if len(keys) else []
+    found = {"measured_mz": mz[distinct][which], "off_tissue": np.array(beside, bool)[which]}
+    return pd.DataFrame(_UNSCORED | found, keys)
 
 
-def _misfit(table: pd.DataFrame, is_target: np.ndarray) -> np.ndarray:
-    """Which miss their pattern by far more than the targets do whose images agree as well, as with a wrong adduct."""
-    misses = ((1 - table["spectral"]) / (1.05 - table["spatial"])).to_numpy()
-    usual = misses[is_target & (table["msm"] > 0.5) & ~table["is_beaten"]]
-    return np.asarray((misses > _MISFIT * np.median(usual) if len(usual) > 20 else False) & (table["spectral"] < 0.985))
+def _existing(ions: Ions, keys: np.ndarray) -> tuple[np.ndarray, list[tuple[Atoms, int]]]:
+    """Those that can lose what their adduct takes, with their atoms and charges."""
+    found = [ions.atoms(key) for key in keys.tolist()]
+    return keys[[atoms is not None for atoms, _ in found]], [(atoms, charge) for atoms, charge in found if atoms]
 
 
-def _of_profiles(engine: Engine, mz: np.ndarray) -> Resolution | None:
-    if not ((shape := engine.peak_shape).step and shape.peaks_used):
-        return None
-    ends = np.quantile(mz, [0.1, 0.9]) * [0.99, 1.01]
-    powers = 1e6 / 2.355 / shape.sigma(ends)
-    falls = float(np.clip(np.log(powers[0] / powers[1]) / np.log(ends[1] / ends[0]), 0, 1))
-    return Resolution(float(powers[1] * (ends[1] / 400) ** falls), falls)
-
-
-def _obstacle(engine: Engine, mz: np.ndarray, strengths: np.ndarray) -> str:
-    """Why patterns cannot be scored, if they cannot."""
-    if not len(mz):
-        return ""
-    middle, shown = float(np.median(mz)), _of_profiles(engine, mz)
-    if shown and shown.at(middle) < _LEAST_RESOLUTION:
-        return f"the resolving power is only about {shown.at(middle):,.0f}"
-    if not shown and (engine.measured.kind is Kind.UNIT_MASS or engine.peak_shape.still_window(middle) > _WIDEST_PPM):
-        return "the m/z values are too coarse to tell formulas apart"
-    strongest = mz[np.argsort(-strengths)[:_TELLING]]
-    ppm = spacing_tolerance(engine, strongest) / strongest * 1e6 + 1
-    partners = [Calibration(0, 0).nearest(mz, strongest + step * CARBON, ppm) >= 0 for step in (1, -1, 0.5, -0.5)]
-    is_table = engine.description.shared_mz is not None and engine.measured.kind is Kind.CENTROID
-    return "the peaks come without their isotopes" * bool(
-        (is_table or len(mz) > 4) and np.any(partners, axis=0).mean() < _WITH_ISOTOPES
-    )
+def _calibration(engine: Engine, ions: Ions, mz: np.ndarray, strengths: np.ndarray) -> Calibration:
+    """A list that the tissue has little of may fit at a wrong offset, so common lipids and matrices have a say."""
+    usual = engine.measured.table_ppm
+    listed = ions.calibration(mz, strengths, usual)
+    common = Ions(built_in.lipids() + built_in.matrices(), ions.adducts).calibration(mz, strengths, usual)
+    found = max(listed, common, key=lambda each: each.surprise)
+    if abs(found.offset) > usual and not found.is_sure:
+        engine.notes.alert(
+            f"few peaks show that the run reads {in_words(found.offset)}, and if it does not, all names are wrong; "
+            "--lock-mass with a known ion settles it"
+        )
+    return found

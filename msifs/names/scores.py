@@ -16,26 +16,34 @@ _HOPELESS = 0.01  # spectral times spatial; below it, no image is looked at
 
 
 def scored(engine: Engine, bounds: np.ndarray, heights: np.ndarray, on_tissue: np.ndarray) -> dict[str, np.ndarray]:
-    """`bounds` is `[ion, peak, (low, high)]`, and `heights` is `[ion, peak]`, with 0 where a pattern has ended."""
+    """`bounds` is `[ion, peak, (low, high)]`, and `heights` is `[ion, peak]`, with 0 where a pattern has ended.
+
+    Besides the scores, "seen" has the measured heights.
+    """
     windows, which = np.unique(bounds.reshape(-1, 2), axis=0, return_inverse=True)
     which, rows, is_peak = which.reshape(heights.shape), len(engine.pixels), heights > 0
     keys, pair = np.unique(which * len(windows) + which[:, :1], return_inverse=True)
     (sums, squares), (where_first, products) = _moments(engine, windows, *np.divmod(keys, len(windows)))
     seen = where_first[pair.reshape(which.shape)] * is_peak
     with np.errstate(invalid="ignore", divide="ignore"):
-        expected, seen = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (heights, seen))
-        spectral = np.nan_to_num(1 - np.abs(expected - seen).sum(axis=1) / is_peak.sum(axis=1))
         spread = squares - sums**2 / rows
         spread = np.sqrt(np.where(spread > 1e-12 * squares, spread, np.nan))[which]
         covariance = products[pair.reshape(which.shape)] - sums[which] * sums[which[:, :1]] / rows
         correlations = np.nan_to_num(covariance / spread / spread[:, :1])[:, 1:]
         spatial = np.nan_to_num((correlations * heights[:, 1:]).sum(axis=1) / heights[:, 1:].sum(axis=1)).clip(0, 1)
+    spectral = spectral_score(heights, seen)
     spectral[spectral == 1] = 0
     firsts = np.unique(which[spectral * spatial > _HOPELESS, 0])
     orderly, beside = np.zeros(len(windows)), np.zeros(len(windows), bool)
     orderly[firsts], beside[firsts] = of_images(engine, windows[firsts], on_tissue)
     found = {"spectral": spectral, "spatial": spatial, "chaos": orderly[which[:, 0]]}
-    return found | {"msm": spectral * spatial * found["chaos"], "off_tissue": beside[which[:, 0]]}
+    return found | {"msm": spectral * spatial * found["chaos"], "off_tissue": beside[which[:, 0]], "seen": seen}
+
+
+def spectral_score(heights: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        expected, seen = (each / np.linalg.norm(each, axis=1, keepdims=True) for each in (heights, seen))
+    return np.nan_to_num(1 - np.abs(expected - seen).sum(axis=1) / (heights > 0).sum(axis=1))
 
 
 def of_images(engine: Engine, bounds: np.ndarray, on_tissue: np.ndarray) -> tuple[Sequence[float], Sequence[bool]]:

@@ -55,6 +55,14 @@ class AnalyzeReader:
             * (stated != points),
         )
 
+        if len(back := np.flatnonzero(np.diff(self._mz) < 0)):
+            self.description.warnings.append(
+                f"the m/z values in {axis.path.name} start again after point {back[0] + 1:,}"
+                + ", where the header ends, as if a shorter export was written over a longer one"
+                * int(back[0] + 1 == stated)
+                + "; the spectra may then mix two runs, so export the data again, into an empty folder"
+            )
+
     def read(self, spectra: np.ndarray) -> Batch:
         return self.read_slices(spectra, np.zeros_like(spectra), np.full_like(spectra, len(self._mz)))
 
@@ -80,6 +88,8 @@ def _find(folder: Path, names: list[str]) -> list[Path]:
     ]
 
 
-FORMAT = Format(
-    "Analyze 7.5", _find, AnalyzeReader, is_last_resort=True, claims=lambda file: file.suffix.lower() == ".hdr"
-)
+def _claims(file: Path) -> bool:
+    return file.suffix.lower() == ".hdr"
+
+
+FORMAT = Format("Analyze 7.5", _find, AnalyzeReader, is_last_resort=True, claims=_claims)

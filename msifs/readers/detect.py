@@ -64,7 +64,7 @@ def find_all(source: str | os.PathLike[str]) -> list[DatasetPath]:
         if path.is_dir():
             found = _below(path, set(), usual) or _below(path, set(), others)
         else:
-            claimed = [DatasetPath(each, path) for each in formats() if each.claims(path)][:1]
+            claimed = [DatasetPath(each, path) for each in formats() if each.claims and each.claims(path)][:1]
             found = claimed or _around(path, usual) or _around(path, others)
         if path.is_dir() and not found:
             os.listdir(path)  # a folder that may not be read is not one without a dataset
@@ -74,6 +74,13 @@ def find_all(source: str | os.PathLike[str]) -> list[DatasetPath]:
         raise SourceError(explained)
     if not found and (stores := [name for name in foreign.entries(path) if name.endswith(".zarr")]):
         raise SourceError(f"{path}: no dataset found, only stores such as {stores[0]}")
+    if not found and path.suffix.lower() in (".csv", ".tsv"):
+        raise SourceError(
+            f"{path}: no dataset found; a table needs a row for each pixel, the columns x and y, and a column for each "
+            "ion with its m/z as the header"
+        )
+    if not found and (zipped := [name for name in foreign.entries(path) if name.lower().endswith(".mzml.gz")]):
+        raise SourceError(foreign.explain(path / zipped[0]))
     if not found:
         raise SourceError(f"{path}: no dataset found; msifs reads {_KNOWN}")
     return found

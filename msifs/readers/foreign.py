@@ -32,6 +32,7 @@ _FILES = {
     ".slx": ("a SCiLS Lab project", "export it as imzML from SCiLS Lab"),
     ".mzml": ("mzML", ""),
 }
+_ZIPPED = ".mzml.gz", ".csv.gz", ".tsv.gz"
 _DEEPEST = 3
 _BINS = {"$recycle.bin", "recycler", "recycled", "#recycle", "@recycle", "@recycle.bin", "network trash folder"}
 _BINS |= {
@@ -49,6 +50,8 @@ def explain(path: Path) -> str | None:
     """Of a file or folder that is such data, or lies within it."""
     if path.is_file() and (known := _FILES.get(path.suffix.lower())):
         return _sentence(path, *known)
+    if path.is_file() and path.name.lower().endswith(_ZIPPED):
+        return _sentence(path, "compressed", "unpack it")
     folder = path if path.is_dir() else path.parent
     names = [name.lower() for name in entries(folder)]
     is_vendors = folder.suffix.lower() in (".d", ".raw")

@@ -7,7 +7,7 @@ import numpy as np
 _FULL_ENOUGH = 0.3  # whole numbers that fill this share of their box are raster numbers already
 _SLACK = 0.25  # of a step: how far a stage may miss its mark
 _FAR_STEPS = 3  # across a wider gap lies another section, whose raster may start anywhere
-_MOST_CANDIDATES = 12
+_MOST_CANDIDATES, _LEAST_SECTION = 12, 9
 
 
 class Lattice(NamedTuple):
@@ -45,6 +45,54 @@ def fit(x: np.ndarray, y: np.ndarray) -> Lattice | None:
     x, y, whole = x.astype(np.float64), y.astype(np.float64), are_whole(x, y)
     if whole and (len(x) >= _FULL_ENOUGH * (np.ptp(x) + 1) * (np.ptp(y) + 1) and _has_unit_steps(x, y)):
         return None
+    found = _one_raster(x, y, whole)
+    if whole and not found and _has_unit_steps(x, y):
+        return None
+    if found and _is_plain(found, x, y):
+        return found
+    own = _by_sections(x, y, whole)
+    return own if own and not (found and np.allclose(own.step, found.step, 0.003)) else found
+
+
+def _is_plain(found: Lattice, x: np.ndarray, y: np.ndarray) -> bool:
+    """Its numbers go evenly with the positions, which have neighbours both ways."""
+    first, second = neighbours(found.x, found.y)
+    return all(
+        (own[first] != own[second]).sum() > len(x) / 2
+        and np.ptp(values - own * np.ptp(values) / np.ptp(own)) < 0.02 * step
+        for own, values, step in zip(found[:2], (x, y), found.step, strict=True)
+    )
+
+
+def _by_sections(x: np.ndarray, y: np.ndarray, whole: bool) -> Lattice | None:
+    """Sections side by side may each start their raster anywhere. Each moves by up to half a pixel, onto one raster."""
+    from scipy import sparse, spatial
+
+    places, which = np.unique(np.column_stack([x, y]), axis=0, return_inverse=True)
+    if len(places) < 2 * _LEAST_SECTION:
+        return None
+    distances, others = spatial.KDTree(places).query(places, 5)
+    first, nth = np.nonzero(distances < 1.6 * np.median(distances[:, 1]))
+    links = sparse.coo_array((np.ones(len(first)), (first, others[first, nth])), [len(places)] * 2)
+    count, sections = sparse.csgraph.connected_components(links, directed=False)
+    largest = places[sections == np.bincount(sections).argmax()].T
+    own = _one_raster(largest[0], largest[1], whole) if count > 1 and largest.shape[1] >= _LEAST_SECTION else None
+    if not own or min(np.ptp(own.x), np.ptp(own.y)) < 2:
+        return None
+    numbers = []
+    for values, known, counted in zip(places.T, largest, own[:2], strict=True):
+        steps = values / np.polyfit(counted - counted.min(), known, 1)[0]
+        turns = [np.bincount(sections, part(2 * np.pi * steps)) for part in (np.sin, np.cos)]
+        steps -= (np.arctan2(*turns) / (2 * np.pi))[sections]
+        if np.abs(steps - np.rint(steps)).max() > _SLACK:
+            return None
+        numbers.append(np.rint(steps).astype(np.int64))
+    if cells(*numbers).max() + 1 < len(places):
+        return None
+    return Lattice(numbers[0][which.ravel()], numbers[1][which.ravel()], own.step)
+
+
+def _one_raster(x: np.ndarray, y: np.ndarray, whole: bool) -> Lattice | None:
     distinct = int(cells(x, y).max()) + 1
     steps = np.concatenate([_candidates(x), _candidates(y)])
     across, down = (_fits(axis, steps, exact=whole and distinct < 9) for axis in (x, y))

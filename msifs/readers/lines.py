@@ -14,6 +14,7 @@ from msifs.readers.protocol import Batch, CheckedReader
 
 _PER_SPECTRUM = "points z stated_tic ms_level polarity precursor product scan_range is_profile"
 _BEYOND_THE_ENDS, _WITHIN = 0.6, 1.0  # how far from a pixel's time its scan may be, in pixels
+_DROPOUT = 4  # so many usual intervals without a scan say nothing of a line's pace
 _SLOWEST = 1.35  # of the usual line; one that is slower still does not coarsen all others
 
 
@@ -76,7 +77,8 @@ def _on_grid(about: Description, lines: np.ndarray, times: np.ndarray) -> tuple[
     # The lowest MS level sets the pace, as its scans come in every cycle.
     levels = np.ones(len(times)) if about.ms_level is None else about.ms_level
     leading = min(by_kind, key=lambda own: (levels[own[0][0]], -sum(map(len, own)), min(each[0] for each in own)))
-    paces = [np.ptp(times[own]) / (len(own) - 1) for own in leading if len(own) > 1]
+    intervals = [np.diff(times[own]) for own in leading if len(own) > 1]
+    paces = [each[each <= _DROPOUT * np.median(each)].mean() for each in intervals]
     step = float(min(max(paces), _SLOWEST * np.median(paces))) if paces else 0.0
     if not step > 0 or np.ptp(times) / step > min(limits.COORDINATE, 100 * max(map(len, leading))):
         raise SourceError(

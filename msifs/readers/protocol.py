@@ -203,12 +203,17 @@ class CheckedReader(Protocol):
         """Say what was verified, or raise `SourceError`."""
 
 
+def finds_none(folder: Path, entries: list[str]) -> list[Path]:
+    """For a format whose files are datasets only when they are named themselves."""
+    return []
+
+
 @dataclass(frozen=True)
 class Format:
-    """What an entry point in the group `msifs.readers` names."""
+    """What an entry point in the group `msifs.readers` names. It is pickled for workers, so it holds no lambda."""
 
     name: str
     find: Callable[[Path, list[str]], list[Path]]  # (folder, its entries) to the datasets there, without opening any
     open: Callable[[Path, Options], Reader]
     is_last_resort: bool = False  # it is looked for only where no dataset of the usual formats is found
-    claims: Callable[[Path], bool] = lambda _: False  # whether a file is a dataset when it is named itself
+    claims: Callable[[Path], bool] | None = None  # whether a file is a dataset when it is named itself

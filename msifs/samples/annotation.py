@@ -85,8 +85,9 @@ def _pooled(ions: Ions, tables: list[pd.DataFrame], sections: Sections) -> pd.Da
         sections.notes.alert("the names are those of the datasets that have a false discovery rate")
         tables = [each for each in tables if each["msm"].notna().all()]
     every = pd.concat([each for each in tables if len(each)] or tables[:1])
-    every = every[every["msm"] != 0].sort_values("msm", ascending=False, kind="stable")
-    by_ion, table = every.groupby(level=0), every[~every.index.duplicated()]
+    every = every.sort_values("msm", ascending=False, kind="stable")
+    is_best = ~every.index.duplicated()
+    by_ion, table = every[is_best | (every["msm"] != 0)].groupby(level=0), every[is_best]
     table = table.assign(sections=by_ion.size(), **(by_ion[["off_tissue", "is_beaten"]].mean() > 0.5))
     (adduct, _, decoy), scores, found = (
         np.unravel_index(table.index.to_numpy(int), ions.shape),
@@ -94,9 +95,9 @@ def _pooled(ions: Ions, tables: list[pd.DataFrame], sections: Sections) -> pd.Da
         np.full(len(table), np.nan),
     )
     for number in np.unique(adduct[scores > 0]):
-        own = (adduct == number) & ~table["is_beaten"].to_numpy()
+        own = (adduct == number) & (scores > 0) & ~table["is_beaten"].to_numpy()
         found[own] = rates(scores[own], decoy[own] > 0)
-    return table.assign(fdr=np.where(table["is_beaten"], np.inf, found))[decoy == 0]
+    return table.assign(fdr=np.where(table["is_beaten"], 1.0, found))[decoy == 0]
 
 
 def _named(ions: Ions, table: pd.DataFrame, fdr: float) -> pd.DataFrame:
@@ -131,4 +132,4 @@ def _named(ions: Ions, table: pd.DataFrame, fdr: float) -> pd.DataFrame:
         mz=mz,
         error_ppm=(table["measured_mz"] / mz - 1) * 1e6,
     )
-    return table[~(table["fdr"] > fdr)]
+    return table[~(table["fdr"] > fdr) & (table["msm"] != 0)]  # the others are still isobars

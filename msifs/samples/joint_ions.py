@@ -95,7 +95,8 @@ def _note_gaps(sections: Sections, columns: list[JointIon]) -> None:
                 [each.window.mz for each in alike if name not in each.own],
             )
             if count := sum(not low <= mz <= high for mz in missing):
-                span = " and ".join([f"from m/z {low:g} on"] * (low > 0) + [f"up to m/z {high:g}"] * (high < np.inf))
+                stated = {f"from m/z {low:g} on": low > 0, f"up to m/z {high:g}": high < np.inf}
+                span = " and ".join(words for words, is_stated in stated.items() if is_stated)
                 sections.handles[name].notes.warn(
                     f"it was measured only {span}, so {count:,} of the study's ions are NaN in it"
                 )

@@ -26,7 +26,7 @@ class Regions:
             return None
         areas = description.slide.areas if description.slide else []
         named = {number: area.name for number, area in enumerate(areas)} | description.region_names
-        numbers = np.unique(description.region).tolist()
+        numbers = np.unique(description.region[description.region >= 0]).tolist()
         return cls(description.region, {number: named.get(number, str(number)) for number in numbers})
 
     def find(self, wanted: str | int) -> list[int]:

@@ -32,7 +32,7 @@ def main(path, out):
     viewer.window.resize(1400, 900)
     _, browser = show(session := open_session(Path(path), {}), viewer)
     pauses.keep_short(viewer, session)  # as `msifs view` does
-    source, router = session.engines[0]._source, session.engines[0]._router
+    source, router = session.live.engine._source, session.live.engine._router
     wait(lambda: browser.mean_plot.traces and not browser.busy and (router.is_indexed or source.fits_in_memory))
     layer, table, frames, beats = viewer.layers[-1], browser.peaks.table, [], []
     viewer.window._qt_viewer.canvas.native.frameSwapped.connect(

@@ -63,7 +63,7 @@ def _from_workbench(path, what):
         if window.doubt:
             assert window.doubt in session.remarks(found)[0]
             warnings.warn(window.doubt, msifs.MsifsWarning, stacklevel=1)
-    session.engines[0].close()
+    session.live.engine.close()
     return values
 
 

@@ -99,7 +99,7 @@ def test_the_list_is_one_of_targets_and_a_study_has_one(tmp_path):
     printed = run("annotate", tmp_path / "s", tmp_path / "a.csv", "--database", tmp_path / "db.csv")
     assert "1 of 5 rows have no usable formula" in printed
     table = pd.read_csv(tmp_path / "a.csv").set_index("name")
-    assert table["sections"].to_dict() == {"'=PC; PE": 1, "SM": 2, "twin": 2} and "twin (" in table["isobars"]["SM"]
+    assert table["sections"].to_dict() == {"'=PC; PE": 1, "SM": 2} and "twin (" in table["isobars"]["SM"]
     with caught() as said:
         listed = msifs.open(tmp_path / "s/0.imzML", targets=tmp_path / "a.csv").to_anndata()
     assert not said and listed["0", "=PC; PE"].X[0, 0] == images[0][0][0, 0, 0]
@@ -165,7 +165,7 @@ def test_the_bladder(data, tmp_path):
     assert pairs[[742.534, 740.472, 773.529]].tolist() == [741.531, 739.468, 772.525]
     found = dataset.annotate(adducts=["+H", "+Na", "+K"]).set_index("name")
     assert found["off_tissue"][["SM 34:1;O2", "DHB matrix 4M-4H2O"]].tolist() == [False, True]
-    assert "PE O-38:6" in found["isobars"]["PC 32:0; PE 35:0"]
+    assert "PE O-38:6" in found["isobars"]["PC 32:0; PE 35:0"] and "PC 36:4" in found["isobars"]["PE O-42:10"]
 
 
 def test_the_built_in_lipids_are_what_pygoslin_makes_of_their_names():
@@ -220,3 +220,29 @@ def test_databases_as_they_are_downloaded(tmp_path):
     (tmp_path / "b.csv").write_text("name,mz\na,1\n")
     with pytest.raises(msifs.SourceError, match="b.csv: needs a header"):
         read_database(tmp_path / "b.csv", print)
+
+
+def test_a_series_of_lipids_whose_isotopes_run_into_the_next(tmp_path):
+    species = [
+        (f"C{carbons + 8}H{2 * (carbons - bonds) + 16}NO8P", "H1") for carbons in (32, 36, 40) for bonds in range(4)
+    ]
+    species += [(f"C{carbons + 5}H{2 * carbons + 11}N2O6P", "K1") for carbons in range(32, 44, 2)]
+    annotated.write(tmp_path / "a.imzML", species, "timsTOF", levels=(7, 0.4))
+    dataset = msifs.open(tmp_path / "a.imzML")
+    found = dataset.annotate()
+    named = {(formula, f"{adduct[3:-2]}1") for formula, adduct in zip(found["formula"], found["adduct"], strict=True)}
+    assert named >= set(species) and len(named) <= 1.15 * len(species)
+    with pytest.warns(msifs.MsifsWarning, match="only about 3,000.*by mass alone"):
+        assert dataset.annotate(resolution=3000)["fdr"].isna().all()
+    found.to_csv(tmp_path / "names.csv", index=False)
+    listed = msifs.open(tmp_path / "a.imzML", targets=tmp_path / "names.csv")
+    for name in "PC 36:3", "PE 39:3 [M+H]+":
+        assert listed.ion(name).mz == pytest.approx(784.5851, abs=1e-4)
+
+
+def test_a_list_that_fits_only_at_a_wrong_offset_names_nothing(tmp_path):
+    species = [(f"C{carbons + 8}H{2 * carbons + 14}NO8P", "H1") for carbons in range(30, 42)] + SPECIES[2:]
+    annotated.write(tmp_path / "a.imzML", species, levels=(7, 0.4))
+    others = [f"C{carbons + 7}H{2 * carbons + 14}N3O7P" for carbons in range(30, 42, 2)]  # 15 ppm higher
+    pd.DataFrame({"name": others, "formula": others}).to_csv(tmp_path / "db.csv")
+    assert msifs.open(tmp_path / "a.imzML").annotate(tmp_path / "db.csv").empty

@@ -1,6 +1,7 @@
 """What every reader owes. To check a new one, add a writer to `samples.OTHERS`."""
 
 import json
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -26,7 +27,7 @@ def parts(batch):
 
 def test_batches_hold_what_was_written_in_the_order_asked(sample):
     path, truth = sample
-    reader = detect.find_one(path).open(Options())
+    reader = pickle.loads(pickle.dumps(detect.find_one(path))).open(Options())  # as a worker gets it
     about = reader.description
     order = np.r_[np.random.default_rng(0).permutation(len(truth)), 2, 2]
     batch = reader.read(order)
@@ -88,7 +89,7 @@ def test_a_mount_serves_its_values_and_leaves_the_source_alone(sample, mount):
 
 def test_a_cut_file_is_named_and_the_rest_can_be_served(sample):
     path, truth = sample
-    if files := [path] * (path.suffix in TABLES) or [*path.glob("*.mzML"), *path.glob("_FUNC*.DAT")]:
+    if files := [path] * (path.suffix in TABLES) or sorted(path.glob("*.mzML")):
         files[0].write_bytes(files[0].read_bytes()[:-9])
         with pytest.raises(msifs.SourceError, match=f"{files[0].name}: .*(cut short|ends early)"):
             msifs.open(path)
@@ -96,7 +97,7 @@ def test_a_cut_file_is_named_and_the_rest_can_be_served(sample):
     (largest,) = sorted(
         file
         for file in path.parent.rglob("*")
-        if file.suffix in (".ibd", ".img", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
+        if file.suffix in (".ibd", ".img", ".DAT", ".dat", ".tsf_bin", ".tdf_bin") or file.name == "fid"
     )[-1:] or [None]
     if largest is None:  # solariX has a database only
         (path / "peaks.sqlite").write_bytes((path / "peaks.sqlite").read_bytes()[:5000])

@@ -98,3 +98,24 @@ def test_damage_is_named_and_a_study_gains_no_dataset(tmp_path):
     source, _ = samples.processed(tmp_path)
     samples.lines(tmp_path / "more"), samples.analyze(tmp_path / "more"), samples.table(tmp_path)
     assert msifs.open(tmp_path).metadata["source"] == str(source)
+
+
+def test_lines_that_are_missing_empty_or_cut_leave_the_others_in_place(tmp_path):
+    for line, clock in (1, 101500), (2, 101730), (4, 102210), (5, 102445), (6, 102700):
+        times = [] if line == 5 else [at for at in range(20) if line != 2 or not 5 < at < 14]
+        path = mzml(tmp_path / f"line{line}_{clock}.mzML", [scan(at + 1, scale=line) for at in times])
+        if line == 4:
+            path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(msifs.SourceError, match="line4_102210.mzML: .*--skip-damaged"):
+        msifs.open(tmp_path)
+    dataset, expected = msifs.open(tmp_path, skip_damaged=True), np.outer([1, 2, 0, 0, 0, 6], np.arange(1, 21))
+    expected[1, 6:14] = 0
+    assert_array_equal(dataset.ion_image(500, 5), expected)
+    assert_array_equal(dataset.measured, expected > 0)
+    assert all(each in oracles.said(dataset) for each in ("missing after line2", "has no spectra", "damaged line"))
+
+
+def test_the_lines_of_two_samples_are_not_stacked_in_silence(tmp_path):
+    for name in "s1_line1", "s1_line2", "s2_line1", "s2_line2":
+        mzml(tmp_path / f"{name}.mzML", list(map(scan, range(4))))
+    assert "some may be no lines of this image" in oracles.said(msifs.open(tmp_path))

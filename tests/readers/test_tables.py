@@ -9,7 +9,7 @@ from scipy import sparse
 
 import msifs
 from tests import oracles
-from tests.writers import regions
+from tests.writers import imzml, ions, regions
 
 CUBE, MZ = np.arange(1, 37).reshape(3, 4, 3) / 4, [760.5851, 303.233, 885.55]
 Y, X = np.indices((3, 4)).reshape(2, -1)
@@ -41,6 +41,10 @@ FILES = {
     "unicode.txt": lambda path: written(path, "mz_{}", ("X", "Y"), sep="\t", encoding="utf-16"),
     "r.tsv": lambda path: written(path, "X{}", sep="\t", index=True, index_label=False),
     "lengths.csv": lambda path: written(path, "{} ± 0.01", ("x (mm)", "y (mm)"), 0.025),
+    "named.csv": lambda path: written(path, "PC 34:1 ({:.4f})", ("col", "row")),
+    "frame.h5ad": lambda path: anndata.AnnData(
+        CUBE[Y, X], var={"mz": MZ}, obsm={"spatial": pd.DataFrame({"y": Y, "x": X}).rename(index=str)}
+    ).write_h5ad(path),
     "titled.csv": lambda path: (
         written(path),
         path.write_bytes(b"# SCiLS Lab\r\n\r\n" + path.read_bytes() + b",,,,,\n"),
@@ -87,3 +91,40 @@ def test_our_own_csv_that_is_cut_within_a_number_is_refused(tmp_path):
     path.write_bytes(path.read_bytes().rstrip())
     with pytest.raises(msifs.SourceError, match="a.csv: is cut short"):
         msifs.open(path)
+
+
+@pytest.mark.parametrize("offset", [0, 7, 8.4, 10, 13.4])
+def test_sections_whose_rasters_start_anywhere(tmp_path, offset):
+    rows = [
+        (x + section * (200 + offset), y + section * offset, "ab"[section], 1 + section)
+        for section in (0, 1)
+        for x, y in 20 * np.indices((5, 6)).reshape(2, -1).T
+    ]
+    pd.DataFrame(rows, columns=["x (µm)", "y (µm)", "Region", "760.5"]).to_csv(tmp_path / "a.csv", index=False)
+    for name, value in ("a", 1), ("b", 2):
+        dataset = msifs.open(tmp_path / "a.csv", region=name)
+        assert_array_equal(dataset.ion_image(760.5), np.full((6, 5), value))
+        assert dataset.metadata["pixel_size_um"] == [20, 20]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet", ".h5ad"])
+def test_an_export_keeps_its_planes_regions_and_polarity(tmp_path, suffix):
+    spectra = [
+        imzml.Spectrum(x + 1, y + 1, np.sort(MZ), z + CUBE[y, x], z=z + 1, terms=ions.POLARITY["negative"])
+        for z, y, x in np.ndindex(2, 3, 4)
+    ]
+    options = {"pixel_size": 20, "z_spacing": 70, "regions": (X < 2).reshape(3, 4)}
+    first = msifs.open(imzml.write(tmp_path / "a.imzML", spectra), **options)
+    again = msifs.open(first.export(tmp_path / f"b{suffix}"))
+    one, other = first.to_anndata(), again.to_anndata()
+    assert_array_equal(other.X, one.X), assert_array_equal(other.obsm["spatial"], one.obsm["spatial"])
+    pd.testing.assert_frame_equal(other.obs, one.obs)
+    assert again.metadata["polarity"] == (None if suffix == ".csv" else "negative")
+
+
+def test_a_column_added_to_an_export_is_no_ion(tmp_path):
+    written(tmp_path / "a.csv")
+    pd.read_csv(msifs.open(tmp_path / "a.csv").export(tmp_path / "b.csv")).assign(cluster=7).to_csv(tmp_path / "c.csv")
+    table = msifs.open(tmp_path / "c.csv").to_anndata()
+    assert_array_equal(table.X, CUBE[Y, X][:, np.argsort(MZ)])
+    assert set(table.obs["cluster"]) == {7}

@@ -41,7 +41,8 @@ def test_an_aborted_run_and_one_of_another_kind(tmp_path):
 
 def test_the_real_analyze_file(data):
     mz, intensity = (dataset := msifs.open(data / "analyze")).spectrum(0, 0)
-    assert (dataset.shape[1:], intensity.sum()) == ((3, 3), 408_892) and "3,672" in oracles.said(dataset)
+    assert (dataset.shape[1:], intensity.sum()) == ((3, 3), 408_892)
+    assert "start again after point 3,672, where the header ends" in oracles.said(dataset)
 
 
 @pytest.mark.parametrize("dtype", [">i2", "<i4", "<f4"])

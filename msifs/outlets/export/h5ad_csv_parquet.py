@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from msifs.analyses import peak_table
 from msifs.base.text import as_cell
 from msifs.outlets.export import hdf5
 from msifs.outlets.saving import as_cells
-from msifs.readers.tables.headers import SPATIAL
+from msifs.readers.tables.headers import DEPTH, SPATIAL
 
 
 def _h5ad(table: peak_table.PeakTable, path: Path) -> None:
@@ -44,7 +43,13 @@ def _csv(table: peak_table.PeakTable, path: Path) -> None:
 def _parquet(table: peak_table.PeakTable, path: Path) -> None:
     from pyarrow import parquet
 
-    _columns(table, table.obs, table.labels, path, partial(parquet.ParquetWriter, use_dictionary=False))
+    def writer(file: Any, schema: Any) -> Any:
+        peaks = table.var()[["mz", "name"]].to_numpy().tolist()
+        known = dict(zip(schema.names[len(schema) - len(peaks) :], peaks, strict=True))
+        stated = {"msifs": json.dumps(table.provenance()), "msifs_peaks": json.dumps(known)}
+        return parquet.ParquetWriter(file, schema.with_metadata(stated), use_dictionary=False)
+
+    _columns(table, table.obs, table.labels, path, writer)
 
 
 def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Path, kind_of_writer: Any) -> None:
@@ -52,7 +57,7 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Pat
     import pyarrow
 
     obs = obs.drop(columns="region")  # it only ties a table to the store's labels
-    obs = obs.assign(**dict(zip(SPATIAL, table.centres.T, strict=False)))
+    obs = obs.assign(**dict(zip((*SPATIAL, DEPTH), table.centres.T, strict=False)))
     obs = obs.astype({name: object for name in obs if obs[name].dtype == "category"})
     attributes = pyarrow.Table.from_pandas(obs, preserve_index=False)
     names, taken = [], {*obs, *labels}
@@ -63,8 +68,6 @@ def _columns(table: peak_table.PeakTable, obs: Any, labels: list[str], path: Pat
         names.append(name)
     kind = pyarrow.from_numpy_dtype(table.dtype)
     schema = pyarrow.schema([*attributes.schema, *(pyarrow.field(name, kind) for name in names)])
-    known = dict(zip(names, table.var()[["mz", "name"]].to_numpy().tolist(), strict=True))
-    schema = schema.with_metadata({"msifs": json.dumps(table.provenance()), "msifs_peaks": json.dumps(known)})
 
     def write(rows: slice, values: np.ndarray) -> None:
         peaks = [pyarrow.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]

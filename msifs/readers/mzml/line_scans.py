@@ -26,11 +26,13 @@ _MOST_SHRUNK = 1100  # no zlib stream swells more
 
 
 class MzmlReader:
-    def __init__(self, path: Path, files: list[Path]) -> None:
+    def __init__(self, path: Path, files: list[Path], skip_damaged: bool) -> None:
         self._files, self._identities = files, [Identity([each], briefly=True) for each in files]
         self._document = xml = scans.of_the_sample(
             document.cached(path, Identity(files, briefly=True), lambda: skeleton.of_files(files))
         )
+        if (lost := xml.noted("damage")) and not skip_damaged:
+            raise SourceError(f"{lost[0]} (--skip-damaged serves the other lines)")
         self._lines = xml.column("line").astype(np.int64)
         self._arrays = {
             kind: np.nan_to_num([xml.column(f"{kind}_{field}") for field in _FIELDS]).clip(0, 2**53).astype(np.int64).T
@@ -48,6 +50,7 @@ class MzmlReader:
             xml.columns.get("total"),
         )
         about.warnings, about.assumptions = xml.noted("warning"), xml.noted("assumption")
+        about.warnings += [f"a damaged line is left empty: {each}" for each in lost]
         if "mobility_types" in xml.columns:
             about.assumptions.append("ion mobility in mzML is summed")
         scans.describe(xml, about, lambda spectra: self.read(spectra).mz)
@@ -154,7 +157,7 @@ def _files(folder: Path, names: list[str]) -> list[Path]:
 
 def _open(path: Path, options: Options) -> Reader:
     files = _files(path, os.listdir(path)) if path.is_dir() else [path]
-    reader = MzmlReader(path, files)
+    reader = MzmlReader(path, files, options.skip_damaged)
     about, seconds = reader.description, reader.description.precursor_details()["time"]
     if len(files) == 1:
         about.timeline, about.columns = True, lambda: {"retention_time": seconds} if np.isfinite(seconds).all() else {}
@@ -162,23 +165,34 @@ def _open(path: Path, options: Options) -> Reader:
     names, rows = np.array([each.name for each in files], object), about.y - 1
     about.columns = lambda: {"file": names[rows]}
     about.assumptions.append(f"each of the {len(files):,} mzML files is a line, from {names[0]} to {names[-1]}")
-    # The one number in which the names differ is the line's.
-    numbers = [re.findall(r"\d+", each) for each in names]
-    varying = [own for own in zip(*numbers, strict=False) if len(set(own)) > 1]
-    if len({re.sub(r"\d+", "", each.lower()) for each in names}) > 1:
-        about.warnings.append("the files' names differ in more than a number, so some may be no lines of this image")
-    elif len(varying) == 1 and (steps := np.diff(list(map(float, varying[0])))).min() == 1 and steps.max() > 1:
-        after = names[np.flatnonzero(steps > 1)[0]]
-        if steps.sum() < 2 * len(files):
-            about.y = np.append(1, 1 + np.cumsum(steps)).astype(np.int64)[rows]
-        about.warnings.append(
-            f"a line is missing after {after}" + ", and is left empty" * int(about.y.max() > len(files))
-        )
+    about.y = _line_numbers(names.tolist(), about.warnings)[rows]
     return Placed(reader, seconds, options.meander & (about.y % 2 == 0))
+
+
+def _line_numbers(names: list[str], warnings: list[str]) -> np.ndarray:
+    """From 1, with gaps where the number that counts the files has them. Others, such as a time, may vary too."""
+    plain = np.arange(1, len(names) + 1)
+    columns = [np.array(own, float) for own in zip(*(re.findall(r"\d+", each) for each in names), strict=False)]
+    counting = [steps for steps in map(np.diff, columns) if steps.min() == 1]
+    restarts = any(steps.min() < 0 and (steps == 1).any() for steps in map(np.diff, columns))
+    if len({re.sub(r"\d+", "", each.lower()) for each in names}) > 1 or (restarts and not counting):
+        warnings.append("the files' names differ in more than a number, so some may be no lines of this image")
+    elif counting and (steps := min(counting, key=np.sum)).max() > 1:
+        is_left_empty = steps.sum() < 2 * len(names)
+        after = names[np.flatnonzero(steps > 1)[0]]
+        warnings.append(
+            f"a line is missing after {after}, and {'is left empty' if is_left_empty else 'the rest move up'}"
+        )
+        return np.append(1, 1 + np.cumsum(steps)).astype(np.int64) if is_left_empty else plain
+    return plain
 
 
 def _find(folder: Path, names: list[str]) -> list[Path]:
     return [folder] if len(files := _files(folder, names)) > 1 else files
 
 
-FORMAT = Format("mzML", _find, _open, is_last_resort=True, claims=lambda file: file.suffix.lower() == ".mzml")
+def _claims(file: Path) -> bool:
+    return file.suffix.lower() == ".mzml"
+
+
+FORMAT = Format("mzML", _find, _open, is_last_resort=True, claims=_claims)

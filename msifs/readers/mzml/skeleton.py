@@ -17,24 +17,30 @@ _PLACE = b"".join(b'<cvParam accession="IMS:100010%d" value="%%d"/>' % number fo
 
 
 def of_files(paths: Sequence[Path]) -> Document:
-    """With the first one's header, and the column "line"."""
-    parts, sizes = [], [path.stat().st_size for path in paths]
-    with activity.Task(
-        f"Reading {len(paths):,} mzML files" if len(paths) > 1 else f"Reading {paths[0].name}", sum(sizes)
-    ) as task:
-        for path in paths:
+    """With the first one's header, and the column "line". A line that is empty or damaged is left out, with a note."""
+    parts, notes, sizes = dict[int, Document](), set[str](), [path.stat().st_size for path in paths]
+    title = f"Reading {len(paths):,} mzML files" if len(paths) > 1 else f"Reading {paths[0].name}"
+    with activity.Task(title, sum(sizes)) as task:
+        for line, path in enumerate(paths):
             with reading(path):
-                parts.append(from_pieces(path, sum(sizes) >= _FAST_FROM_BYTES, None, _without_arrays(path, task)))
-            if not parts[-1].count:
-                raise SourceError(f"{path}: lists no spectra")
-    fields = sorted({field for each in parts for field in each.columns})
-    columns = {field: np.concatenate([each.column(field) for each in parts]) for field in fields}
-    columns["line"] = np.repeat(np.arange(len(parts), dtype=float), [each.count for each in parts])
-    notes = sorted({note for each in parts for note in each.notes})
-    header = [each for each in parts[0].sections if "chromatogramList" not in each.tags]
-    return Document(
-        len(columns["line"]), columns, header, parts[0].names, notes, sum(each.fast_count for each in parts)
-    )
+                try:
+                    own = from_pieces(path, sum(sizes) >= _FAST_FROM_BYTES, None, _without_arrays(path, task))
+                except SourceError as error:
+                    notes.add(f"damage: {error}")
+                    continue
+            notes.update(own.notes if own.count else [f"warning: {path.name} has no spectra, so its line is empty"])
+            parts |= {line: own} if own.count else {}
+    if not parts:
+        damage = [note.removeprefix("damage: ") for note in sorted(notes) if note.startswith("damage: ")]
+        hint = "if it holds reaction monitoring, convert it with msconvert's --srmAsSpectra"
+        raise SourceError(damage[0] if damage else f"{paths[0]}: lists no spectra; {hint}")
+    first, *_ = found = list(parts.values())
+    fields = sorted({field for each in found for field in each.columns})
+    columns = {field: np.concatenate([each.column(field) for each in found]) for field in fields}
+    columns["line"] = np.repeat(np.array(list(parts), float), [each.count for each in found])
+    header = [each for each in first.sections if "chromatogramList" not in each.tags]
+    fast_count = sum(each.fast_count for each in found)
+    return Document(len(columns["line"]), columns, header, first.names, sorted(notes), fast_count)
 
 
 def _without_arrays(path: Path, task: activity.Task) -> Pieces:

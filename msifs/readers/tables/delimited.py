@@ -10,7 +10,7 @@ from typing import Any
 
 from msifs.base.errors import SourceError, reading
 from msifs.base.text import decode, encoding_of
-from msifs.readers.tables.headers import has_positions
+from msifs.readers.tables.headers import positions_of
 
 _FIRST_LINES, _BLOCK_BYTES = 100, 1 << 24
 _THOUSANDS = {",": r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$", ".": r"^-?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$"}
@@ -85,7 +85,7 @@ def as_delimited(path: Path) -> Delimited | None:
     for at, line in enumerate(lines):
         for separator in "\t;,| ":
             headers = [each.strip() for each in _cells(line.lstrip("#"), separator)] if separator in line else []
-            if not has_positions(headers):
+            if not positions_of(headers):
                 continue
             rows = [_cells(each, separator) for each in lines[at + 1 :] if each.strip()]
             if rows and len(rows[0]) == len(headers) + 1:  # R's row names have no header; a row may end in a separator

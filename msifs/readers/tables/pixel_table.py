@@ -85,8 +85,8 @@ def _distinct(channels: Sequence[Channel], about: Description) -> np.ndarray:
     if unknown := np.isnan(mz).sum():
         mz[np.isnan(mz)] = np.arange(1, unknown + 1)
         about.warnings.append(
-            f"{unknown:,} columns have a name but no m/z, and are numbered 1, 2 and so on in its place; "
-            "--targets with their list gives it, and .h5ad and .parquet keep it"
+            f"{some([each.name for each in channels if not each.mz])}: these ions have no m/z here, and are numbered "
+            "1, 2 and so on in its place; --targets with their list gives it, and .h5ad and .parquet keep it"
         )
     order = np.argsort(mz, kind="stable")
     repeats = np.arange(len(mz)) - np.searchsorted(mz[order], mz[order])

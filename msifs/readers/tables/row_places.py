@@ -8,11 +8,11 @@ from msifs.base import limits
 from msifs.base.errors import SourceError
 from msifs.readers.description import Description
 from msifs.readers.imzml.positions import on_raster
-from msifs.readers.tables.headers import SPATIAL, position_of
+from msifs.readers.tables.headers import DEPTH, REGIONS, SPATIAL, positions_of
 
 Columns = dict[str, np.ndarray]
 _SECTIONS = "dataset", "run"  # as msifs and Cardinal call them
-_MADE_ANEW = "", "instance_id", "region_number", "source_x", "source_y", *SPATIAL  # by msifs, for its own table
+_MADE_ANEW = "", "instance_id", "region_number", "source_x", "source_y", *SPATIAL, DEPTH  # by msifs, for its own table
 
 
 def described(format: str, path: Path, columns: Columns, count: int) -> Description:
@@ -30,12 +30,10 @@ def described(format: str, path: Path, columns: Columns, count: int) -> Descript
     else:
         _place_on_raster(about, xy, lengths)
     _add_planes(about, columns, positions.get("z", np.zeros(count)))
-    used = {*_MADE_ANEW, *filter(position_of, columns), *_add_regions(about, columns)}
+    used = {*_MADE_ANEW, *positions_of(columns), *_add_regions(about, columns)}
     kept = {name: each for name, each in columns.items() if name not in used}
     # Our tables have these names for columns of their own.
-    about.columns = lambda: {
-        f"source_{name}" if name in ("region", "region_name") else name: kept[name] for name in kept
-    }
+    about.columns = lambda: {f"source_{name}" if name in REGIONS else name: kept[name] for name in kept}
     return about
 
 
@@ -43,12 +41,9 @@ def _axes(path: Path, columns: Columns) -> tuple[Columns, Columns]:
     """By axis: the positions without a unit, and those in µm. A plain x comes before such as x_coord."""
     counted: Columns = {}
     lengths: Columns = {}
-    for name in sorted(columns, key=len, reverse=True):
-        if not (found := position_of(name)):
-            continue
+    for name, (axis, unit) in sorted(positions_of(columns).items(), key=lambda each: -len(each[0])):
         if (values := _numeric(columns, name)) is None or not np.isfinite(values).all():
             raise SourceError(f"{path}: not every row has a number under {name!r}")
-        axis, unit = found
         (lengths if unit else counted)[axis] = values[0] * (unit or 1)
     return counted, lengths
 
@@ -75,6 +70,8 @@ def _place_on_raster(about: Description, xy: np.ndarray, lengths: Columns) -> No
         spans = [(np.ptp(lengths["x"]), np.ptp(places.x)), (np.ptp(lengths["y"]), np.ptp(places.y))]
         steps = [float(f"{length / pixels:.6g}") for length, pixels in spans if pixels]
         about.pixel_size = (steps[0], steps[-1]) if steps and min(steps) > 0 else None
+        if places.step and np.array_equal(xy[0], lengths["x"]):  # the spans include gaps between sections
+            about.pixel_size = places.step
     elif places.step:
         about.assumptions.append(
             f"the positions go in steps of {places.step[0]:g}, of no stated unit, and each is a pixel"
@@ -93,18 +90,27 @@ def _add_planes(about: Description, columns: Columns, z: np.ndarray) -> None:
         about.assumptions.append(f"each of the table's {len(names):,} datasets is a plane (--section N chooses one)")
     elif np.ptp(z):
         about.z = z
+        if (depths := _numeric(columns, DEPTH)) is not None and z.min() >= 0:
+            spacings = depths[0] / (z + 0.5)
+            if np.allclose(spacings, spacings[0]) and 0 < spacings[0] != 1:
+                about.z_spacing = float(f"{spacings[0]:.9g}")
 
 
 def _add_regions(about: Description, columns: Columns) -> list[str]:
-    """The columns that this has dealt with."""
-    numbers = _numeric(columns, "region_number")
-    if numbers is None or "region_name" not in columns:
-        return ["region"] * ("instance_id" in columns)
-    if about.z is not None or not ((numbers >= 0) & (numbers < limits.COORDINATE)).all():
-        return ["region"]
-    about.region = numbers[0].astype(np.int64)
-    about.region_names = dict(zip(about.region.tolist(), map(str, columns["region_name"]), strict=True))
-    return ["region", "region_name"]
+    """The columns that this has dealt with. In our own tables, "region" only ties the rows to the labels."""
+    dropped = ["region"] * ("instance_id" in columns)
+    names = [name for name in columns if name.lower() in REGIONS and name not in dropped]
+    if not names or about.plane_names:
+        return dropped
+    labels = ["" if each is None or each != each else str(each) for each in columns[names[0]].tolist()]
+    stated = _numeric(columns, "region_number")
+    if stated is not None and ((stated >= -1) & (stated < limits.COORDINATE)).all():
+        about.region = stated[0].astype(np.int64)
+    else:
+        numbers = {label: at for at, label in enumerate(dict.fromkeys(filter(None, labels)))}
+        about.region = np.array([numbers.get(each, -1) for each in labels], np.int64)
+    about.region_names = {at: name for at, name in zip(about.region.tolist(), labels, strict=True) if name}
+    return [*dropped, names[0]]
 
 
 def _numeric(columns: Columns, *names: str) -> np.ndarray | None:

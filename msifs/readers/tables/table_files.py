@@ -14,9 +14,9 @@ from msifs.base.errors import MsifsError, SourceError
 from msifs.base.options import Options
 from msifs.base.text import from_cell
 from msifs.documents.target_lists import read_targets
-from msifs.readers.protocol import Format
+from msifs.readers.protocol import Format, finds_none
 from msifs.readers.tables.delimited import as_delimited
-from msifs.readers.tables.headers import SPATIAL, Channel, channels_of, is_our_export, mz_of
+from msifs.readers.tables.headers import DEPTH, REGIONS, SPATIAL, Channel, channel_of, channels_of, is_our_export
 from msifs.readers.tables.pixel_table import PixelTable
 
 _TEXTS = ".csv", ".tsv", ".txt", ".tab"
@@ -53,13 +53,12 @@ def _parquet(path: Path, options: Options) -> PixelTable:
 
     with path.open("rb") as opened:
         file = parquet.ParquetFile(opened)
-        headers = file.schema_arrow.names
-        stated = json.loads((file.schema_arrow.metadata or {}).get(b"msifs_peaks", "{}"))
+        headers, metadata = file.schema_arrow.names, file.schema_arrow.metadata or {}
+        stated, provenance = (json.loads(metadata.get(key, "{}")) for key in (b"msifs_peaks", b"msifs"))
         channels = {at: Channel(*stated[name]) for at, name in enumerate(headers) if name in stated}
+        channels = channels or channels_of(headers, lambda: _listed(options))
         batches = (each.columns for each in file.iter_batches(max(1, _VALUES_AT_ONCE // len(headers))))
-        return _of_batches(
-            "Parquet", path, headers, channels or channels_of(headers, lambda: _listed(options)), batches
-        )
+        return _with_polarity(_of_batches("Parquet", path, headers, channels, batches), provenance)
 
 
 def _h5ad(path: Path, _: Options) -> PixelTable:
@@ -76,21 +75,31 @@ def _h5ad(path: Path, _: Options) -> PixelTable:
         matrix = matrix.to_memory().tocsr() if getattr(matrix, "format", "") == "csc" else matrix
         columns = {str(name): _typed(np.asarray(each)) for name, each in obs.items()}
         if "spatial" in file.get("obsm", ()):
-            columns |= zip(SPATIAL, np.asarray(read_elem(file["obsm/spatial"])).T, strict=False)
+            spatial = read_elem(file["obsm/spatial"])
+            is_named = {"x", "y"} <= set(getattr(spatial, "columns", ()))
+            columns |= zip((*SPATIAL, DEPTH), np.asarray(spatial[["x", "y"]] if is_named else spatial).T, strict=False)
         step = max(1, _VALUES_AT_ONCE // max(len(var), 1))
         parts = (matrix[start : start + step] for start in range(0, len(obs), step))
         values = (np.asarray(each.toarray() if hasattr(each, "toarray") else each, float) for each in parts)
-        return PixelTable("h5ad table", path, _channels_of_var(path, var), values, lambda: columns)
+        table = PixelTable("h5ad table", path, _channels_of_var(path, var), values, lambda: columns)
+        return _with_polarity(table, read_elem(file["uns/msifs"]) if "msifs" in file.get("uns", ()) else {})
+
+
+def _with_polarity(table: PixelTable, provenance: dict[str, str]) -> PixelTable:
+    if sign := {"positive": 1, "negative": -1}.get(provenance.get("polarity", "")):
+        table.description.polarity = np.full(len(table.description.x), sign, np.int8)
+    return table
 
 
 def _channels_of_var(path: Path, var: Any) -> list[Channel]:
     column = next((name for name in var if re.sub("[^a-z]", "", name.lower()) in ("mz", "mass")), None)
-    masses = [mz_of(str(each)) for each in (var.index if column is None else var[column])]
+    found = [channel_of(str(each)) for each in (var.index if column is None else var[column])]
+    masses = [each and each.mz for each in found]
     if None in masses:
         other = var.index[masses.index(None)]
         raise SourceError(f"{path}: var needs a column 'mz', or m/z values as its names, and has {other!r}")
     names = var["name"].astype(object).fillna("").astype(str).tolist() if "name" in var else [""] * len(var)
-    return list(map(Channel, masses, names))
+    return [Channel(each.mz, name or each.name) for each, name in zip(filter(None, found), names, strict=True)]
 
 
 def _listed(options: Options) -> dict[str, float]:
@@ -118,7 +127,8 @@ def _of_batches(
             yield numbers[is_row]
 
     def others() -> dict[str, np.ndarray]:
-        return {headers[at]: _typed(np.concatenate(parts), format == "CSV") for at, parts in kept.items()}
+        whole = {headers[at]: np.concatenate(parts) for at, parts in kept.items()}
+        return {name: _typed(each, format == "CSV" and name.lower() not in REGIONS) for name, each in whole.items()}
 
     return PixelTable(f"{format} table", path, list(channels.values()), values(), others)
 
@@ -142,7 +152,7 @@ def _claims(file: Path) -> bool:
     if (suffix := file.suffix.lower()) not in _TEXTS:
         return suffix in (".h5ad", ".parquet")
     text = as_delimited(file)
-    return bool(text and ("instance_id" in text.headers or any(map(mz_of, text.headers))))
+    return bool(text and ("instance_id" in text.headers or any(map(channel_of, text.headers))))
 
 
-FORMAT = Format("table", lambda *_: [], _open, is_last_resort=True, claims=_claims)
+FORMAT = Format("table", finds_none, _open, is_last_resort=True, claims=_claims)

@@ -10,7 +10,7 @@ from msifs.base.errors import SourceError, reading
 from msifs.base.options import Options
 from msifs.base.text import decode, number, read_text
 from msifs.readers.imzml.positions import on_raster
-from msifs.readers.protocol import Format, Reader
+from msifs.readers.protocol import Format, Reader, finds_none
 from msifs.readers.tables.headers import Channel
 from msifs.readers.tables.pixel_table import PixelTable
 from msifs.readers.waters.monitored import Monitored
@@ -50,4 +50,4 @@ def _claims(file: Path) -> bool:
         return bool(re.match(r"\s*?\d*\t\t\t[^\n]*\n\t\t\t1[\t\r\n]", decode(opened.read(1 << 20)).lstrip("\r\n")))
 
 
-FORMAT = Format(_NAME, lambda *_: [], _open, is_last_resort=True, claims=_claims)
+FORMAT = Format(_NAME, finds_none, _open, is_last_resort=True, claims=_claims)

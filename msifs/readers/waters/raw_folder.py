@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,62 +28,80 @@ _MONITORING, _SIGNS = 9, {8: 1, 9: -1}  # the kind's low five bits, and its next
 _PAUSE = 1.5  # usual intervals
 
 
+class _Function(NamedTuple):
+    """All have a row for each scan and transition."""
+
+    x: np.ndarray
+    y: np.ndarray
+    pairs: np.ndarray
+    values: np.ndarray
+    polarity: np.ndarray
+    damage: np.ndarray  # its cause, or ""
+
+
 def _open(folder: Path, _: Options) -> Monitored:
-    files = [find_file(folder, name) for name in ("_FUNCTNS.INF", "_extern.inf")]
-    if not (files[0] and files[1]):
+    listed, settings = (find_file(folder, name) for name in ("_FUNCTNS.INF", "_extern.inf"))
+    if not (listed and settings):
         raise SourceError(foreign.explain(folder))
-    functions, text = _records(files[0], _FUNCTION), read_text(files[1])
+    functions, text = _records(listed, _FUNCTION), read_text(settings)
     if "DesiYStep" not in text or (functions["kind"] & 31 != _MONITORING).any():
         raise SourceError(foreign.explain(folder))
-    stage = {name: _setting(files[1], text, f"Desi{name}") for name in ("XLength", "XStep", "YLength", "YStep")}
+    stage = {name: _setting(settings, text, f"Desi{name}") for name in ("XLength", "XStep", "YLength", "YStep")}
     stated = re.search(r"^Polarity\s+\w+([+-])", text, re.M)
-    parts, warnings, used, channels = [], list[str](), [files[0], files[1]], 0
+    parts, warnings, files, channels = [], list[str](), [listed, settings], 0
     for at, function in enumerate(functions, 1):
         index, data = (_needed(folder, f"_FUNC{at:03}.{suffix}") for suffix in ("IDX", "DAT"))
-        values = _counts(scans := _records(index, _SCAN), index, data)
+        values, damage = _counts(scans := _records(index, _SCAN), index, data)
         pairs = np.column_stack([function["precursors"], function["products"]])[: values.shape[1]]
         if len(pairs) < values.shape[1] or not ((pairs > 0) & (pairs < 1e5)).all():
-            raise SourceError(f"{files[0]}: does not name the {values.shape[1]} transitions of {data.name}")
+            raise SourceError(f"{listed}: does not name the {values.shape[1]} transitions of {data.name}")
         columns = _columns(scans["minutes"], stage["YLength"] / stage["YStep"], index, warnings)
-        y, x = np.divmod(np.repeat(np.arange(len(scans)), len(pairs)), columns)
+        y, x = np.divmod(owners := np.repeat(np.arange(len(scans)), len(pairs)), columns)
         sign = _SIGNS.get(function["kind"] >> 5 & 31) or (int(f"{stated[1]}1") if stated else 0)
         pairs = np.tile(pairs.astype(float).round(4), (len(scans), 1))
-        parts.append((x + 1, y + 1, pairs, values.ravel(), np.full(len(x), sign, np.int8)))
-        used, channels = [*used, index, data], channels + values.shape[1]
-    x, y, pairs, values, polarity = map(np.concatenate, zip(*parts, strict=True))
-    # The stated step is that of one channel, and is rounded to four decimals.
-    steps = stage["YStep"], stage["XStep"] * channels, stage["XLength"] / columns
-    is_square, is_sound = (
-        abs(steps[1] - steps[0]) <= 5.1e-5 * channels,
-        abs(steps[1] / steps[2] - 1) < 0.02 + 2 / columns,
-    )
-    size = round(1000 * steps[(not is_square) if is_sound else 2], 2), round(1000 * steps[0], 2)
+        parts.append(_Function(x + 1, y + 1, pairs, values.ravel(), np.full(len(x), sign, np.int8), damage[owners]))
+        files, channels = [*files, index, data], channels + values.shape[1]
+    every = _Function(*map(np.concatenate, zip(*parts, strict=True)))
     return Monitored(
-        "Waters DESI", folder, used, x, y, pairs, values, polarity=polarity, pixel_size=size, warnings=warnings
+        "Waters DESI",
+        folder,
+        files,
+        *every[:4],
+        polarity=every.polarity,
+        pixel_size=_pixel_size(stage, channels, columns),
+        damaged={at: every.damage[at] for at in np.flatnonzero(every.damage).tolist()},
+        warnings=warnings,
     )
 
 
-def _counts(scans: np.ndarray, index: Path, data: Path) -> np.ndarray:
-    """`[scan, channel]`"""
-    channels = int(scans["channels"][0] & 0x3FFFFF)
-    if (
-        not channels
-        or (scans["channels"] & 0x3FFFFF != channels).any()
-        or (scans["offset"] != 4 * channels * np.arange(len(scans))).any()
-    ):
+def _pixel_size(stage: dict[str, float], channels: int, columns: int) -> tuple[float, float]:
+    """The stated step is that of one channel, and is rounded to four decimals."""
+    width, height, by_length = stage["XStep"] * channels, stage["YStep"], stage["XLength"] / columns
+    if abs(width / by_length - 1) >= 0.02 + 2 / columns:
+        width = by_length
+    elif abs(width - height) <= 5.1e-5 * channels:
+        width = height
+    return round(1000 * width, 2), round(1000 * height, 2)
+
+
+def _counts(scans: np.ndarray, index: Path, data: Path) -> tuple[np.ndarray, np.ndarray]:
+    """`[scan, channel]`, and what is wrong with each scan."""
+    counts = scans["channels"] & 0x3FFFFF
+    channels = int(counts[0])
+    if not 0 < channels <= 32 or np.ptp(counts) or (scans["offset"] != 4 * channels * np.arange(len(scans))).any():
         raise SourceError(f"{index}: is damaged, or its scans do not each have four bytes for the same transitions")
-    if (size := data.stat().st_size) != (needed := 4 * channels * len(scans)):
-        cut, other = (data, index) if size < needed else (index, data)
-        raise SourceError(
-            f"{cut}: is cut short, going by {other.name}: the scans take {needed:,} bytes, and there are {size:,}"
-        )
-    words = np.fromfile(data, "<u4").reshape(len(scans), channels)
+    size, needed = data.stat().st_size, 4 * channels * len(scans)
+    sizes = f"the scans take {needed:,} bytes, and there are {size:,}"
+    if size > needed:
+        raise SourceError(f"{index}: is cut short, going by {data.name}: {sizes}")
+    words = np.frombuffer(data.read_bytes().ljust(needed, b"\0"), "<u4").reshape(len(scans), channels)
     values = np.ldexp((words & 0x1FFFFF).astype(float), (words >> 22 & 31).astype(np.int32) - 21)
+    damage = np.full(len(scans), "", object)
     with np.errstate(invalid="ignore"):
-        wrong = np.flatnonzero(~np.isclose(values.sum(axis=1), scans["total"], 1e-4, 0.5))
-    if len(wrong):
-        raise SourceError(f"{data}: is damaged: scan {wrong[0] + 1} does not add up to its total in {index.name}")
-    return values
+        is_wrong = ~np.isclose(values.sum(axis=1), scans["total"], 1e-4, 0.5)
+    damage[is_wrong] = f"in {data.name}, a scan does not add up to its total in {index.name}"
+    damage[size // (4 * channels) :] = f"{data.name} is cut short: {sizes}"
+    return values, damage
 
 
 def _columns(minutes: np.ndarray, rows: float, index: Path, warnings: list[str]) -> int:

@@ -22,7 +22,7 @@ class Pair(Folder):
         engine = ions.engine
         self.spectra = spectra = spectra_of(ions)
         shared, counts = spectra.shared_mz, spectra.counts.astype(np.int64)
-        state = cache.digest(ions.state, spectra.meaning, shared, counts, spectra.dtype.str)
+        state = cache.digest(ions.state, ions.offset, spectra.meaning, shared, counts, spectra.dtype.str)
         identity = uuid.UUID(bytes=uuid.uuid5(uuid.NAMESPACE_OID, state).bytes, version=4)  # as imzML demands
         self._head = identity.bytes + (b"" if shared is None else shared.astype(_MZ).tobytes())
         mz_bytes = counts * (_MZ.itemsize if shared is None else 0)
