@@ -7,7 +7,7 @@ import numpy as np
 _FULL_ENOUGH = 0.3  # whole numbers that fill this share of their box are raster numbers already
 _SLACK = 0.25  # of a step: how far a stage may miss its mark
 _FAR_STEPS = 3  # across a wider gap lies another section, whose raster may start anywhere
-_MOST_CANDIDATES, _LEAST_SECTION = 12, 9
+_MOST_CANDIDATES, _LEAST_SECTION, _FEW = 12, 9, 40
 
 
 class Lattice(NamedTuple):
@@ -56,12 +56,27 @@ def fit(x: np.ndarray, y: np.ndarray) -> Lattice | None:
 
 def _is_plain(found: Lattice, x: np.ndarray, y: np.ndarray) -> bool:
     """Its numbers go evenly with the positions, which have neighbours both ways."""
+    return _touch_both_ways(found, 0.5) and _is_even(found, x, y)
+
+
+def _touch_both_ways(found: Lattice, share: float) -> bool:
     first, second = neighbours(found.x, found.y)
+    return all((own[first] != own[second]).sum() > share * len(own) for own in found[:2])
+
+
+def _is_even(found: Lattice, x: np.ndarray, y: np.ndarray) -> bool:
     return all(
-        (own[first] != own[second]).sum() > len(x) / 2
-        and np.ptp(values - own * np.ptp(values) / np.ptp(own)) < 0.02 * step
+        np.ptp(values - own * np.ptp(values) / max(np.ptp(own), 1)) < 0.02 * step
         for own, values, step in zip(found[:2], (x, y), found.step, strict=True)
     )
+
+
+def _is_chance(found: Lattice, x: np.ndarray, y: np.ndarray, distinct: int) -> bool:
+    """Scattered spots fit some coarse raster, the fewer the sooner, but do not touch on it."""
+    pairs = neighbours(found.x, found.y)
+    if len(np.unique(pairs)) < (distinct if distinct < 9 else distinct / 2):
+        return True
+    return distinct < _FEW and len(pairs[0]) < distinct - 1 and not _is_even(found, x, y)
 
 
 def _by_sections(x: np.ndarray, y: np.ndarray, whole: bool) -> Lattice | None:
@@ -77,7 +92,7 @@ def _by_sections(x: np.ndarray, y: np.ndarray, whole: bool) -> Lattice | None:
     count, sections = sparse.csgraph.connected_components(links, directed=False)
     largest = places[sections == np.bincount(sections).argmax()].T
     own = _one_raster(largest[0], largest[1], whole) if count > 1 and largest.shape[1] >= _LEAST_SECTION else None
-    if not own or min(np.ptp(own.x), np.ptp(own.y)) < 2:
+    if not own or min(np.ptp(own.x), np.ptp(own.y)) < 2 or not _touch_both_ways(own, 0.25):
         return None
     numbers = []
     for values, known, counted in zip(places.T, largest, own[:2], strict=True):
@@ -103,9 +118,8 @@ def _one_raster(x: np.ndarray, y: np.ndarray, whole: bool) -> Lattice | None:
         if whole and (max(step) < 1.5 or distinct < 4):
             return None
         if cells(columns, rows).max() + 1 == distinct:
-            # Scattered spots fit some coarse raster by chance, but do not touch on it.
-            chance = whole and len(np.unique(neighbours(columns, rows))) < (distinct if distinct < 9 else distinct / 2)
-            return None if chance else Lattice(columns, rows, step)
+            found = Lattice(columns, rows, step)
+            return None if whole and _is_chance(found, x, y, distinct) else found
     return None
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import msifs
@@ -33,6 +33,7 @@ def place(*at):
     jitter=st.sampled_from([0, 0.05]),
     rounded=st.booleans(),
 )
+@example(seed=0, steps=(12.5, 100 / 3), jitter=0.05, rounded=True)  # a line's jitter is no raster of its own
 def test_any_lattice_is_found(seed, steps, jitter, rounded):
     rng = np.random.default_rng(seed)
     true = np.argwhere(rng.random((9, 13)) < 0.85)[:, ::-1]
@@ -43,6 +44,8 @@ def test_any_lattice_is_found(seed, steps, jitter, rounded):
 
 
 @given(st.integers(0, 999), st.integers(4, 60), st.sampled_from([30, 1000]))
+@example(999, 15, 30)
+@example(144, 20, 1000)
 def test_scattered_pixels_are_no_lattice(seed, count, side):
     assert lattice.fit(*np.random.default_rng(seed).integers(side, size=(2, count))) is None
 
