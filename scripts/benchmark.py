@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from scripts import workloads
-from scripts.bench import cases, first_use, peers, picking, regions, report
+from scripts.bench import cases, first_use, lines_and_names, peers, picking, regions, report
 from scripts.bench.rig import Rig
 
 # In the order in which they run, each with its workloads.
@@ -33,7 +33,10 @@ CASES = {
     "opentims": (peers.opentims, "E"),
     "materialize-cold": (cases.materialize_cold, "SPCTE"),
     "materialize": (cases.materialize, "SPCTEL"),
-    "picker": (picking.picker, ""),  # brings its own data
+    # These bring their own data.
+    "picker": (picking.picker, ""),
+    "lines": (lines_and_names.lines, ""),
+    "names": (lines_and_names.names, ""),
 }
 PEERS = "pyimzml", "thyra", "m2aia", "opentims"
 # Where a case gives no figure that has a target.
@@ -93,8 +96,10 @@ def main():
                 rig = Rig(name, settings)
                 for function in functions:
                     function(rig)
-        if "picker" in settings.only:
-            picking.picker(settings)
+        settings.folder.mkdir(parents=True, exist_ok=True)
+        for case, (function, names) in CASES.items():
+            if case in settings.only and not names:
+                function(settings)
     finally:  # a late failure must not cost the earlier figures
         report.show()
 

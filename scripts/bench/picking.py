@@ -20,7 +20,6 @@ _NOISE = 21  # the median of P's random points
 
 def picker(settings):
     """Peaks of tissues with known species, and of real files beside their vendor's. Runs once."""
-    settings.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=settings.folder) as folder:
         os.environ["MSIFS_CACHE_DIR"] = str(Path(folder) / "cache")
         for variant in tissues.VARIANTS:

@@ -100,9 +100,11 @@ def _against_readers():
     theirs, ours = (get(f"{library} in process: {NEXT}", "P") for library in ("M2aia", "msifs"))
     yield "next image in process against M2aia", "P", theirs / ours, LEAST, 15
     yield "points against OpenTIMS", "E", get("OpenTIMS query (s)", "E") / get("points (s)", "E"), LEAST, 1
+    yield "first image against pyteomics", "lines", get("pyteomics (s)", "lines") / get(FIRST, "lines"), LEAST, 5
 
 
 def _of_the_table():
+    yield "annotate over to_anndata", "names", get("annotate (s)", "names") / get(TABLE, "names"), MOST, 3
     yield "the whole .ibd over the first image", "T", get(IBD, "T") / get(FIRST, "T"), MOST, 2
     yield "to_anndata over the first image", "P", get(TABLE, "P") / get(FIRST, "P"), MOST, 1.5
     memory = get(TABLE_MEMORY, "P") / get(TABLE_ALLOWED, "P")

@@ -61,9 +61,9 @@ def test_the_filters_equal_their_oracles(tmp_path, kind, half_width):
     for options, expected in ({"smooth": half_width}, smooth), (snipping, snip(values[3], 4 * half_width)):
         assert_allclose(on_the_axis(*msifs.open(path, **options).spectrum(3, 0)), expected, atol=1e-7)
     if kind != "without zeros":
-        found = msifs.open(path, smooth=half_width, **snipping, threshold=5, normalize="tic").spectrum(3, 0)
+        found = msifs.open(path, smooth=half_width, **snipping, threshold=5.001, normalize="tic").spectrum(3, 0)
         both = snip(smooth, 4 * half_width)
-        assert_allclose(on_the_axis(*found), both * (both >= 5) / both.sum(), atol=1e-12)
+        assert_allclose(on_the_axis(*found), both * (both >= 5.001) / both.sum(), atol=1e-12)
 
 
 @pytest.mark.parametrize(

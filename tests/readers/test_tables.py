@@ -50,7 +50,7 @@ FILES = {
         path.write_bytes(b"# SCiLS Lab\r\n\r\n" + path.read_bytes() + b",,,,,\n"),
     ),
     "sparse.h5ad": lambda path: anndata.AnnData(
-        sparse.csc_matrix(CUBE[Y, X]), var={"m/z": MZ}, obsm={"spatial": np.c_[X, Y] * 50.0}
+        sparse.csc_matrix(CUBE[Y, X]), var={"m.z": MZ}, obsm={"spatial": np.c_[X, Y] * 50.0}
     ).write_h5ad(path),
 }
 

@@ -79,13 +79,20 @@ class Bench:
 
 def read(path):
     """A file's values, as a library of others reads them."""
-    readers = {".h5ad": anndata.read_h5ad, ".parquet": pd.read_parquet, ".csv": _csv, ".tif": _tiff, ".png": _png}
+    readers = {".h5ad": anndata.read_h5ad, ".parquet": _parquet, ".csv": _csv, ".tif": _tiff, ".png": _png}
     return (readers | {".imzML": read_imzml, ".mgf": _mgf, ".hdf": _hdf, ".zarr": _store})[path.suffix](path)
 
 
 def _csv(file):
     with warnings.catch_warnings(action="ignore"):  # later versions of pandas always read exactly
         return pd.read_csv(file, float_precision="round_trip")
+
+
+def _parquet(file):
+    """Missing text is None, as pandas 2 reads it."""
+    table = pd.read_parquet(file)
+    texts = [name for name in table if isinstance(table[name].dtype, pd.StringDtype)]
+    return table.assign(**{name: table[name].astype(object).where(table[name].notna(), None) for name in texts})
 
 
 def _png(file):
