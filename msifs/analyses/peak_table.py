@@ -10,6 +10,7 @@ import pandas as pd
 
 from msifs.analyses import comparison
 from msifs.base.options import Options
+from msifs.base.text import as_keys
 from msifs.base.windows import Window
 from msifs.engine import Engine
 from msifs.ions.abundance import Statistics, statistics
@@ -115,5 +116,7 @@ def annotated(
     from anndata import AnnData
 
     var.index = var.index.astype(str)
+    keys = zip(obs, as_keys(obs), strict=True)
+    obs = obs.rename(columns={name: key for name, key in keys if "/" in name or name == "_index"})  # as HDF5 demands
     places = {} if centres is None else {"spatial": centres}
     return AnnData(values, obs, var, uns={"msifs": provenance}, obsm=places)

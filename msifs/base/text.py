@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from msifs.base import limits
@@ -120,6 +120,18 @@ def as_cell(text: str) -> str:
 
 def from_cell(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def as_keys(names: Iterable[str]) -> list[str]:
+    """For columns of a store. spatialdata refuses other characters, and names that differ only in case."""
+    found, taken = [], {"zarr.json"}
+    for name in names:
+        key = plain = re.sub(r"[^\w.-]+", "_", name).strip("_.") or "column"
+        while key.lower() in taken:
+            key = f"{plain}_{len(taken)}" if key == plain else f"{key}_"
+        taken.add(key.lower())
+        found.append(key)
+    return found
 
 
 def readable(name: str) -> str:

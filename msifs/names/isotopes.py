@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from msifs.base.windows import Window
-from msifs.engine import Block, Engine
+from msifs.engine import Block, Engine, window_bounds
 
 CARBON = 1.003355
 _PER_DA = 1.5e-4, 9e-4  # the second peak's height over the first's, from sugars near the noise to hydrocarbons
@@ -89,13 +89,18 @@ class _Images:
         rows = np.sort(np.random.default_rng(0).permutation(rows)[:count])
         self._values = np.zeros((len(windows), 2, len(rows)), np.float32)
 
-        def use(some: np.ndarray, block: Block, values: np.ndarray) -> None:
-            assert isinstance(span := block.rows, slice)
-            for side in (0, 1):
-                own = slice(*np.searchsorted(rows + side, [span.start, span.stop]))
-                self._values[some, side, own] = values[:, rows[own] + side - span.start]
+        every, bounds = np.arange(len(engine.pixels)), window_bounds(windows)
 
-        engine.sums.visit(windows, use)
+        def use(some: np.ndarray | slice, block: Block, values: np.ndarray) -> None:
+            held = every[block.rows]
+            for side in (0, 1):
+                own = slice(*np.searchsorted(rows + side, [held[0], held[-1] + 1]))
+                self._values[some, side, own] = values[:, np.searchsorted(held, rows[own] + side)]
+
+        if engine.feed.are_few(chosen := np.isin(every, [rows, rows + 1])):
+            engine.feed.scan(lambda block: use(np.s_[:], block, engine.sums.of_block(bounds, block)), bool, chosen)
+        else:
+            engine.sums.visit(windows, use)
 
     def agree(self, first: int, second: int) -> bool:
         """Unless they differ by more than noise explains."""

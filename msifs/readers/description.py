@@ -31,6 +31,7 @@ class Digitizer(Protocol):
 @dataclass(kw_only=True)
 class _Storage:
     fingerprint: str = ""  # in place of `files`, from a reader that has a file per spectrum and checks them itself
+    typical_file: Path | None = None  # of such a reader, to tell how fast its storage is
     damaged: dict[int, str] = field(default_factory=dict)  # spectrum: what is wrong with it
     sliceable: bool = False  # the reader is a `SliceReader`
 

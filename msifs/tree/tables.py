@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msifs.base.text import as_keys
 from msifs.ions.catalogue import Catalogue
 from msifs.ions.columns import defining_columns, window_labels
 from msifs.places.attributes import obs_columns
@@ -113,6 +114,7 @@ def _text(count: int, values: Callable[[], list[str]]) -> Array:
 
 
 def _frame(index: Array, columns: dict[str, np.ndarray]) -> Group:
+    columns = dict(zip(as_keys(columns), columns.values(), strict=True))
     attributes = _encoding("dataframe") | {"_index": "_index", "column-order": list(columns)}
     return Group({"_index": index} | {name: _column(values) for name, values in columns.items()}, lambda: attributes)
 

@@ -30,7 +30,7 @@ def lines(settings):
     rng, count = np.random.default_rng(0), settings.side or 80
 
     def sums(path):
-        with mzml.MzML(str(path), cv=vocabulary) as scans:
+        with mzml.MzML(str(path), cv=vocabulary, use_index=False) as scans:
             return [each["intensity array"][abs(each["m/z array"] - 700) <= 1].sum(dtype=float) for each in scans]
 
     with tempfile.TemporaryDirectory(dir=settings.folder) as name:

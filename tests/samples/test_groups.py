@@ -229,3 +229,16 @@ def test_a_cluster_gives_the_same(animals, tmp_path, monkeypatch):
             "group", "KO", "WT"
         )
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_any_column_of_a_sheet_can_be_stored(animals, tmp_path, mount):
+    import anndata
+    import spatialdata
+
+    path = sheet(tmp_path, ["dataset,dose (mg/kg),body weight,Body Weight,X,_index", "WT_0,1.5,20,heavy,3,4"])
+    source = animals[0] / "WT_0.imzML"
+    obs = spatialdata.read_zarr(mount(source, "--sheet", path, "--bins", 9))["spectra"].obs
+    assert obs.iloc[0, -5:].tolist() == [1.5, 20, "heavy", 3, 4] and obs["x"].iloc[0] == 0
+    assert list(obs)[-5:-3] == ["dose_mg_kg", "body_weight"]
+    obs = anndata.read_h5ad(msifs.open(source, sheet=path).export(tmp_path / "a.h5ad")).obs
+    assert obs[["dose_mg_kg", "body weight"]].iloc[0].tolist() == [1.5, 20]

@@ -183,7 +183,8 @@ class Source:
     @once
     def _largest_file(self) -> PositionalFile | None:
         stamps = self._identity.stamps
-        return PositionalFile(max(stamps, key=lambda path: stamps[path].size)) if stamps else None
+        path = max(stamps, key=lambda path: stamps[path].size, default=self.description.typical_file)
+        return PositionalFile(path) if path else None
 
     def _undecodable(self) -> dict[int, str]:
         description = self.whole_reader.description

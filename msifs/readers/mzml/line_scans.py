@@ -44,6 +44,7 @@ class MzmlReader:
             "mzML", path, [], np.arange(xml.count), self._lines + 1, self._points, damaged=damaged
         )
         about.fingerprint = cache.digest([each.stamps for each in self._identities])
+        about.typical_file = files[self._lines[0]]  # read first, and so the first to leave the system's cache
         about.metadata, about.model, about.stated_tic = (
             lambda: header.metadata(xml),
             header.model(xml),
