@@ -4,6 +4,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+import roifile
 import shapely
 import spatialdata
 import tifffile
@@ -11,7 +12,7 @@ from pyimzml.ImzMLParser import ImzMLParser
 
 import msifs
 from tests import oracles
-from tests.writers import imzml, ions, samples
+from tests.writers import annotated, imzml, ions, other_formats, samples
 
 HEIGHTS = np.random.default_rng(0).integers(100, 9000, (len(ions.PLACES), 3)).astype(float)
 CUBE = HEIGHTS.T.reshape(3, ions.HEIGHT, ions.WIDTH)
@@ -45,3 +46,15 @@ def test_a_bruker_run_with_its_photograph_and_targets(tmp_path):
     marks = np.argwhere(data["peaks"].sel(c="mark").to_numpy())[:, ::-1] + (100, 200)
     assert list(map(tuple, marks.tolist())) == samples.MARKS and list(data["areas"]["name"]) == list(samples.AREAS)
     assert np.asarray(data["optical_slide"])[:, 0, 0].tolist() == [120, 40, 90]
+
+
+def test_lines_regions_and_names(tmp_path):
+    for line in range(2):
+        other_formats.mzml(tmp_path / f"lines/{line}.mzML", [(at, [500.0], [10 * line + at + 1]) for at in range(3)])
+    np.testing.assert_array_equal(msifs.open(tmp_path / "lines").ion_image(500, da=1), [[1, 2, 3], [11, 12, 13]])
+    _, (images,) = annotated.write(tmp_path / "a.imzML", [("C42H82NO8P", "H1")], levels=(8, 0))
+    roifile.ImagejRoi.frompoints([[0, 0], [4, 0], [4, 2], [0, 2]], name="corner").tofile(tmp_path / "a.roi")
+    dataset = msifs.open(tmp_path / "a.imzML")
+    assert "PC 34:1" in dataset.annotate()["name"][0]
+    corner = msifs.open(tmp_path / "a.imzML", roi=tmp_path / "a.roi").ion_image(760.5851, ppm=10)
+    np.testing.assert_allclose(corner, images[0, :2, :4], 0.02)

@@ -140,8 +140,10 @@ def test_isotopes_of_several_charges_beside_a_double_bond_fewer(tmp_path):
             assert row["isotope"] == round((each - mz[0]) * charge) and row["isotope_of"] == pytest.approx(mz[0], 2e-6)
 
 
+@pytest.mark.parametrize("few_share", [0, 1])  # with 1, the sampled pixels are read by themselves, as in a large run
 @pytest.mark.parametrize("is_smooth", [True, False])
-def test_another_image_or_ratio_is_no_isotope(tmp_path, is_smooth):
+def test_another_image_or_ratio_is_no_isotope(tmp_path, is_smooth, few_share, monkeypatch):
+    monkeypatch.setattr("msifs.engine.feed._FEW_ROWS_SHARE", few_share)
     rng = np.random.default_rng(0)
     first, other = (
         np.exp(each / each.std() * 0.7)
@@ -149,14 +151,8 @@ def test_another_image_or_ratio_is_no_isotope(tmp_path, is_smooth):
     )
     cube = rng.poisson(np.dstack([3 * first, first, 300 * first, 100 * other, 300 * first, 600 * first]))
     mz = np.repeat([600.4, 650.4, 700.4], 2) + np.tile([0, 1.0034], 3)
-    assert msifs.open(stained.table(tmp_path / "a.imzML", cube, mz=mz)).isotopes()["isotope"].tolist() == [
-        0,
-        1,
-        0,
-        0,
-        0,
-        0,
-    ]
+    found = msifs.open(stained.table(tmp_path / "a.imzML", cube, mz=mz)).isotopes()
+    assert found["isotope"].tolist() == [0, 1, 0, 0, 0, 0]
 
 
 def test_the_bladder(data, tmp_path):

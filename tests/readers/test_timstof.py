@@ -197,3 +197,14 @@ def test_a_frame_that_decompresses_is_still_checked(tmp_path, index, change, cau
     timstof.sql(written.database, f"UPDATE Frames SET SummedIntensities = 30 + {change} WHERE Id = 2")
     with pytest.raises(msifs.SourceError, match=f"frame 2 is damaged.*{cause}"):
         msifs.open(tmp_path)
+
+
+def test_a_vast_gap_in_a_scan_loses_no_point_in_silence():
+    from msifs.readers.bruker import tdf_blocks
+    from msifs.readers.inflate import Damage
+
+    scan = bytes([11]) + np.array([5, -(2**31), 7], "<i4").tobytes()  # one literal run of LZF
+    block = np.array([16 + len(scan), 1, 16, 16 + len(scan)], "<u4").tobytes() + scan
+    out = np.empty(2, np.uint16), np.empty(2, np.uint32), np.empty(2, np.uint32)
+    with pytest.raises(Damage, match="outside the digitizer's range"):
+        tdf_blocks.unpack(memoryview(block), 2, 1, 1000, range(1001), out)
