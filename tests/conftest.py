@@ -39,7 +39,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest go first, so that no worker ends alone."""
-    items.sort(key=lambda item: item.path.name not in ("test_harness.py", "test_docs.py"))
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
 def run(*arguments, code=0, **settings):

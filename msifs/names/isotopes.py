@@ -98,7 +98,9 @@ class _Images:
                 self._values[some, side, own] = values[:, np.searchsorted(held, rows[own] + side)]
 
         if engine.feed.are_few(chosen := np.isin(every, [rows, rows + 1])):
-            engine.feed.scan(lambda block: use(np.s_[:], block, engine.sums.of_block(bounds, block)), bool, chosen)
+            engine.feed.scan(
+                lambda block: (block, engine.sums.of_block(bounds, block)), lambda own: use(np.s_[:], *own), chosen
+            )
         else:
             engine.sums.visit(windows, use)
 

@@ -139,6 +139,7 @@ def test_python_mistakes_are_named(tmp_path):
             call()
 
 
+@pytest.mark.long
 def test_the_demo(mount):
     printed = run("demo", mount.folder, "--keep")
     assert "SpatialData object" in printed and mount.folder / "demo-tissue.zarr" in mounts.points()

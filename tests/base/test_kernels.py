@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.conftest import ROOT
 
 SERVE = """
@@ -34,6 +36,7 @@ print(kernel.has_compiled(), "numba.np.linalg" in sys.modules)
 """
 
 
+@pytest.mark.long
 def test_the_same_values_from_the_cache_and_without_compiling(tmp_path):
     def serve(name, **variables):
         command = [sys.executable, "-W", "error::RuntimeWarning", "-c", SERVE, tmp_path / name]

@@ -160,6 +160,7 @@ print(peak() - before)
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "progressive"])
+@pytest.mark.long
 def test_memory_stays_far_below_the_pictures_size(tmp_path, kind):
     suffix, options, _ = KINDS[kind]
     Image.new("RGB", (8000, 6000), "teal").save(path := tmp_path / f"slide.{suffix}", **options)

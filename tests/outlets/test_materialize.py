@@ -94,6 +94,7 @@ def test_only_a_store_is_overwritten_and_only_when_asked(tmp_path, mount):
     assert oracles.snapshot(tmp_path) == before
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_even_when_a_worker_dies(tissue, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

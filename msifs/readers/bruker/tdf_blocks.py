@@ -87,7 +87,7 @@ def _unpack_lzf(
                 if first <= cursor < first + width:
                     scan[kept], step[kept], count[kept] = number, cursor, value
                     kept += 1
-            cursor += 1 if value >= 0 else -np.int64(value)
+            cursor += 1 if value >= 0 else -int(np.int64(value))
     return kept if seen == peaks else -1, total, highest
 
 
