@@ -441,10 +441,9 @@ def annotate(
             overwrite,
         )
         click.echo(f"Wrote {out}: {count:,} ions")
-        for handle in list(sections.handles.values())[:1]:
-            console.notes(
-                {"assumptions": [text for text in handle.notes.report()["assumptions"] if "for names" in text]}
-            )
+        for name, handle in sections.handles.items():
+            own = [text for text in handle.notes.report()["assumptions"] if "for names" in text]
+            console.notes({"assumptions": [f"{name}: " * sections.is_study + text for text in own]})
 
 
 @main.command()
